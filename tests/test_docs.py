@@ -22,7 +22,7 @@ def words(text):
     return [line.split() for line in text.splitlines() if line.strip()]
 
 
-@pytest.mark.filterwarnings("ignore::jaxdemog.errors.DemographyWarning")
+@pytest.mark.filterwarnings("ignore::jaxdemog.DemographyWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
     text, names, printed = page.read_text(encoding="utf-8"), {}, ""

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -6,8 +7,8 @@ from pathlib import Path
 import jaxdemog as jd
 
 PACKAGE = Path(jd.__file__).parent
-LAYERS = ["matrix", "life_history", "io", "models", "analysis", "engine", "fitting"]
-LAYERS += ["bioenergetics", "report", "cli"]
+LAYERS = ["core", "report", "matrix", "life_history", "io", "models", "outputs", "engine"]
+LAYERS += ["inference", "bioenergetics", "analysis", "fitting", "cli"]
 
 # Names may be added. None may go: programs are written against them.
 RELEASED = """
@@ -26,16 +27,30 @@ def test_the_released_names_are_there_and_documented():
     assert all(getattr(jd, name).__doc__ for name in jd.__all__)
 
 
-def test_a_subpackage_imports_only_from_those_before_it():
-    """Results reach forward for their figures, inside the method that draws them."""
-    for rank, layer in enumerate(LAYERS):
-        for path in (PACKAGE / layer).rglob("*.py"):
-            tree = ast.parse(path.read_text(encoding="utf-8"))
-            for node in ast.walk(tree):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdemog."):
-                    used = node.module.split(".")[1]
-                    drawing = used == "report" and node not in tree.body
-                    assert drawing or used not in LAYERS[rank + 1 :], (path, node.module)
+def test_imports_run_one_way_wherever_they_stand():
+    paths = {
+        ".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.glob("*/**/*.py")
+    }
+    uses = {}
+    for module, path in paths.items():
+        named = []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level
+                named += [f"{node.module}.{alias.name}" for alias in node.names] + [node.module]
+            elif isinstance(node, ast.Import):
+                named += [alias.name for alias in node.names]
+        own = {name.partition(".")[2] for name in named if name.startswith("jaxdemog.")}
+        ranks = [LAYERS.index(name.split(".")[0]) for name in own]
+        assert max(ranks, default=0) <= LAYERS.index(module.split(".")[0]), module
+        uses[module] = own & paths.keys()
+    graphlib.TopologicalSorter(uses).prepare()  # which raises at a circle
+
+
+def test_no_two_classes_share_a_name():
+    texts = [path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")]
+    names = [n.name for text in texts for n in ast.parse(text).body if isinstance(n, ast.ClassDef)]
+    assert not {name for name in names if names.count(name) > 1}
 
 
 def test_help_imports_nothing_heavy_and_importing_changes_no_setting():

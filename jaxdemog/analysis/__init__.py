@@ -1,1 +1,1 @@
-"""Validated analyses of given matrices."""
+"""The verbs on a model, one file or folder each."""

@@ -15,8 +15,8 @@ from jaxdemog.bioenergetics import fish as kernel
 from jaxdemog.bioenergetics.fish import FITTED, NEVER, Days, Fish
 from jaxdemog.bioenergetics.life import lethal_limit
 from jaxdemog.bioenergetics.species import Species
-from jaxdemog.errors import warn
-from jaxdemog.precision import in_float64
+from jaxdemog.core.errors import warn
+from jaxdemog.core.precision import in_float64
 
 OK, STARVED, LETHAL, DIVERGED = "ok", "starved", "lethal temperature", "diverged"
 UNREACHABLE = {"final_weight": "unreachable weight", "consumption": "unreachable consumption"}
@@ -27,7 +27,7 @@ _BLOCK_CELLS = 2**19  # fish times days, which keeps a block's arrays within a f
 
 
 @dataclasses.dataclass(frozen=True)
-class Batch:
+class FishBatch:
     """Checked fish and their days. `rows` are their positions in the result."""
 
     species: Species
@@ -48,7 +48,7 @@ class Batch:
         """A row for each day of each fish."""
         return pd.concat([self._daily(part, block) for part, block in self._blocks()])
 
-    def only(self, rows: np.ndarray) -> Batch:
+    def only(self, rows: np.ndarray) -> FishBatch:
         """The batch cut down to these rows of the result."""
         kept = np.isin(self.rows, rows)
         fish = Fish(*(column[kept] for column in self.fish))

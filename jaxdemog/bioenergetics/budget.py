@@ -12,14 +12,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxdemog.bioenergetics import fb4
-from jaxdemog.bioenergetics.batch import OK, Batch
+from jaxdemog.bioenergetics.batch import OK, FishBatch
 from jaxdemog.bioenergetics.budget_result import BAD_INPUT, EnergyBudget
 from jaxdemog.bioenergetics.inputs import INPUTS, MAX_GAP, Reading
 from jaxdemog.bioenergetics.species import Species, SpeciesSource, as_species, is_species_file
 from jaxdemog.bioenergetics.stocking import COLUMNS, DAYS, MODES, Request, stock
-from jaxdemog.errors import InputError, one_of, warn
+from jaxdemog.core.errors import InputError, at, one_of, warn
 from jaxdemog.io.tables import ReadOptions, Table, TableSource, read_table
-from jaxdemog.models.toml import at
 
 MOST_DESIGN_ROWS = 10_000
 _NAME_COLUMNS = ("name", "id", "fish", "fish_id", "tag", "Run_Name")
@@ -143,7 +142,7 @@ def _design(
     shared: dict[str, Any],
     day_one: Any,
     reading: Reading,
-) -> tuple[list[Batch], np.ndarray]:
+) -> tuple[list[FishBatch], np.ndarray]:
     if len(table) > MOST_DESIGN_ROWS:
         raise InputError(f"a design file has at most {MOST_DESIGN_ROWS:,} runs.")
     if np.ndim(shared.get("warming", 0)):
@@ -162,7 +161,7 @@ def _design(
 
 
 def _result(
-    batches: list[Batch], faults: np.ndarray, table: Table | None, reading: Reading
+    batches: list[FishBatch], faults: np.ndarray, table: Table | None, reading: Reading
 ) -> EnergyBudget:
     outcome = pd.concat([batch.outcome() for batch in batches]).reindex(range(len(faults)))
     if bad := np.flatnonzero(faults != "").tolist():
@@ -182,7 +181,7 @@ def _result(
     return EnergyBudget(outcome.drop(columns="highest_p"), batches, about)
 
 
-def _warn_of_doubts(outcome: pd.DataFrame, batches: list[Batch]) -> None:
+def _warn_of_doubts(outcome: pd.DataFrame, batches: list[FishBatch]) -> None:
     def who(rows: pd.DataFrame) -> str:
         others = f" (and {len(rows) - 1:,} more)" if len(rows) > 1 else ""
         return f"fish {rows['fish'].iloc[0]}{others}: " if len(outcome) > 1 else ""

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdemog.bioenergetics.batch import JOULES, OK, Batch
-from jaxdemog.errors import InputError, one_of
-from jaxdemog.results import Result
+from jaxdemog.bioenergetics.batch import JOULES, OK, FishBatch
+from jaxdemog.core.errors import InputError, one_of
+from jaxdemog.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ class EnergyBudget(Result):
     """
 
     _outcome: pd.DataFrame
-    _batches: list[Batch]
+    _batches: list[FishBatch]
     _about: list[str]
 
     def __len__(self) -> int:
@@ -63,7 +63,7 @@ class EnergyBudget(Result):
             )
         return self._daily_of(self._batches).reset_index(drop=True)
 
-    def _daily_of(self, batches: list[Batch]) -> pd.DataFrame:
+    def _daily_of(self, batches: list[FishBatch]) -> pd.DataFrame:
         days = pd.concat([batch.daily() for batch in batches]).sort_index(kind="stable")
         days.insert(0, "fish", self["fish"][days.index])
         return days
@@ -123,7 +123,7 @@ class EnergyBudget(Result):
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
-        from jaxdemog.report import bioenergetics as draw
+        from jaxdemog.bioenergetics import figures as draw
 
         rows = np.flatnonzero(self["status"] != BAD_INPUT)[:_MOST_DRAWN]
         which = f" (the first {len(rows)} of {len(self):,} fish)" if len(self) > _MOST_DRAWN else ""

@@ -38,12 +38,11 @@ from jaxdemog.bioenergetics.smooth import calibrate_p, expected_schedule
 from jaxdemog.bioenergetics.species import Species, SpeciesSource, as_species
 from jaxdemog.bioenergetics.stocking import too_cold
 from jaxdemog.bioenergetics.wisconsin import YEAR
-from jaxdemog.errors import InputError, one_of, warn
+from jaxdemog.core.errors import InputError, at, one_of, real_number, warn
+from jaxdemog.core.faults import first_true
+from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
-from jaxdemog.models.distributions import real_number
 from jaxdemog.models.model import Model
-from jaxdemog.models.toml import at
-from jaxdemog.precision import in_float64
 
 BASELINE = "baseline"
 MOVEMENTS = ("refuge", "restricted")
@@ -120,7 +119,7 @@ class Population:
             raise InputError(f"p cannot be calibrated, because {fault}")
         weights = self.cohort.weights
         p, met, rates = jax.device_get(calibrate_p(self.life, self.baseline, weights))
-        for age in np.flatnonzero(~met)[:1]:
+        if (age := first_true(~met)) is not None:
             raise InputError(
                 f"unreachable weight: no p gives the weight_at_age of {weights[age]:.5g} g at age "
                 f"{age + 1}. The nearest is {rates.weight[age]:.5g} g, at p = {p[age]:.3f}."
@@ -139,7 +138,7 @@ class Population:
         weight = np.maximum(start + (rates.weight - start) * self.life.breeding_day / YEAR, 1e-9)
         lost = np.asarray(evaluate(self.life.weight_lost, q, weight, age)) / weight
         spread = lost * np.sqrt(abs(rates.breeding * (1 - rates.breeding)))
-        for i in np.flatnonzero((spread > _WIDEST_BREEDING_SPREAD) & (rates.weight > 0))[:1]:
+        if (i := first_true((spread > _WIDEST_BREEDING_SPREAD) & (rates.weight > 0))) is not None:
             warn(
                 f"at age {i + 1}, {rates.breeding[i]:.0%} of females breed and each loses about "
                 f"{lost[i]:.0%} of her weight. The smooth cohort averages that loss over all of "

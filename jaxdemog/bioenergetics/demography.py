@@ -35,6 +35,55 @@ class Measures(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Recalibration:
+    """The feeding that would keep the baseline's weights. Changes are mean percentages."""
+
+    status: str
+    p: np.ndarray | None = None
+    p_change: float = math.nan
+    ration_change: float = math.nan  # in prey eaten for each gram of body weight
+    growth_rate: float = math.nan
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    """One scenario with p held at the baseline's values.
+
+    Arrays have an entry for each year of life, from the first: `weight` (g) is that at its end, and
+    `stable_age` and `reproductive_value` are those at its start. `temperature` has one a day.
+    """
+
+    status: str
+    message: str
+    growth_rate: float
+    net_reproductive_rate: float
+    generation_time: float  # the mean age of mothers in the stable population
+    weight_change: float  # percent from the baseline, averaged over ages
+    elasticity: dict[str, float]  # summed: fertility, juvenile_survival and adult_survival
+    p: np.ndarray
+    weight: np.ndarray
+    survival: np.ndarray
+    breeding: np.ndarray
+    fecundity: np.ndarray
+    stable_age: np.ndarray
+    reproductive_value: np.ndarray
+    survival_elasticity: np.ndarray
+    fertility_elasticity: np.ndarray
+    temperature: np.ndarray
+    recalibrated: Recalibration | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradients:
+    """Derivatives of the baseline's growth rate with p held. `warming` is by movement."""
+
+    warming: dict[str, float]
+    value: dict[str, float]
+    sensitivity: dict[str, float]
+    elasticity: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
 class WarmingResponse:
     """Growth rate along a range of warming. `limit` is where it falls through 1, or NaN."""
 

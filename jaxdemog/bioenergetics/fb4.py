@@ -12,7 +12,7 @@ import numpy as np
 from jaxdemog.bioenergetics.inputs import INPUTS
 from jaxdemog.bioenergetics.species import Species, load_species
 from jaxdemog.bioenergetics.stocking import Request
-from jaxdemog.errors import InputError, one_of, warn
+from jaxdemog.core.errors import InputError, one_of, warn
 from jaxdemog.io.tables import Table
 
 _FOLDERS = (".", "Main Inputs", "Sub-Models/Mortality", "Sub-Models/Reproduction")

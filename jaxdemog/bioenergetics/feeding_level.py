@@ -20,7 +20,7 @@ _NARROWEST_BRACKET = 1e-12
 _MOST_STEPS = 80  # bisection alone needs 43
 
 
-class Solution(NamedTuple):
+class FeedingLevel(NamedTuple):
     """Where a search ended. If the target is out of reach, that is as near as p can come."""
 
     p: Array
@@ -30,7 +30,7 @@ class Solution(NamedTuple):
 
 
 class _Search(NamedTuple):
-    solution: Solution
+    solution: FeedingLevel
     trial: Array
     low: Array
     high: Array
@@ -49,7 +49,7 @@ def _polyak_step(misfit: Array, slope: Array) -> Array:
 
 def solve(
     misfit: Callable[[Array], tuple[Array, Any]], start: Array, tolerance: float = TOLERANCE
-) -> Solution:
+) -> FeedingLevel:
     """The lowest p at which ``misfit(p)[0]`` is zero, for a vector of independent fits.
 
     A misfit rises with p, perhaps only to a peak: egestion grows faster than the meal in some
@@ -70,12 +70,12 @@ def solve(
         trial = jnp.where(usable, jnp.minimum(newton, 2 * p + 0.5), fallback)
         done = converged | (high - low < _NARROWEST_BRACKET)
         trial, fed = jnp.where(done, p, trial), search.fed | (lives & ~too_high)
-        solution = Solution(p, jnp.where(converged & usable, newton, p), converged, outcome)
+        solution = FeedingLevel(p, jnp.where(converged & usable, newton, p), converged, outcome)
         return _Search(solution, trial, low, high, fed, done, search.steps + 1)
 
     no = jnp.zeros(start.shape, bool)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(misfit, start)[1])
     limits = jnp.zeros_like(start), jnp.full_like(start, HIGHEST_P)
-    first = _Search(Solution(start, start, no, blank), start, *limits, no, no, jnp.array(0))
+    first = _Search(FeedingLevel(start, start, no, blank), start, *limits, no, no, jnp.array(0))
     last = lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), advance, first)
     return last.solution

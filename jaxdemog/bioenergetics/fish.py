@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdemog.bioenergetics import wisconsin
 from jaxdemog.bioenergetics.feeding_level import solve
 from jaxdemog.bioenergetics.wisconsin import HIGHEST_P, Forms, Parameters, Thermal
-from jaxdemog.compiling import WIDE, compiled
+from jaxdemog.core.compiling import WIDE, compiled
 
 Column: TypeAlias = Any  # a NumPy array on the way in or out, and a JAX array in between
 

@@ -26,7 +26,7 @@ from jaxdemog.bioenergetics.life import (
     ratio,
 )
 from jaxdemog.bioenergetics.wisconsin import YEAR
-from jaxdemog.compiling import WIDE, compiled
+from jaxdemog.core.compiling import WIDE, compiled
 
 GROUP = 64
 

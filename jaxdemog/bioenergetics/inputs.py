@@ -14,12 +14,12 @@ import numpy as np
 from jaxdemog.bioenergetics.fish import Days
 from jaxdemog.bioenergetics.series import Series, constant, read_times, series_of
 from jaxdemog.bioenergetics.wisconsin import YEAR, Forms
-from jaxdemog.errors import InputError, one_of, warn, whole_number
+from jaxdemog.core.errors import InputError, one_of, real_number, warn, whole_number
+from jaxdemog.core.faults import first_cell, first_true
 from jaxdemog.io.tables import ReadOptions, Table, read_table
-from jaxdemog.models.distributions import real_number
 
 
-class Kind(NamedTuple):
+class InputKind(NamedTuple):
     file: str  # FB4's name for it
     low: float
     high: float
@@ -30,13 +30,13 @@ class Kind(NamedTuple):
 # The energy of living tissue is 100 J/g in a jellyfish and 39,500 in pure fat, so a value outside
 # these limits is in other units.
 INPUTS = {
-    "temperature": Kind("Temperature", -5, 50, "degrees Celsius"),
-    "diet": Kind("Diet_prop", 0, 1, "shares, not percentages", True),
-    "prey_energy": Kind("Prey_E", 50, 50_000, "J/g", True),
-    "indigestible": Kind("Indigestible_Prey", 0, 1, "shares, not percentages", True),
-    "predator_energy": Kind("Pred_E", 50, 50_000, "J/g"),
-    "spawning": Kind("Reproduction", 0, 0.99, "shares of body weight"),
-    "mortality": Kind("Mortality", 0, 1, "shares that die", True),
+    "temperature": InputKind("Temperature", -5, 50, "degrees Celsius"),
+    "diet": InputKind("Diet_prop", 0, 1, "shares, not percentages", True),
+    "prey_energy": InputKind("Prey_E", 50, 50_000, "J/g", True),
+    "indigestible": InputKind("Indigestible_Prey", 0, 1, "shares, not percentages", True),
+    "predator_energy": InputKind("Pred_E", 50, 50_000, "J/g"),
+    "spawning": InputKind("Reproduction", 0, 0.99, "shares of body weight"),
+    "mortality": InputKind("Mortality", 0, 1, "shares that die", True),
 }
 MAX_GAP = 7
 _ROUNDED_SHARES = 0.0201  # what typing each of a few shares to two decimals can add up to
@@ -143,7 +143,8 @@ def _check_range(name: str, values: np.ndarray, place: Any) -> None:
     kind = INPUTS[name]
     # FB4's users give an energy of 0 to prey that is out of season.
     absent = (values == 0) & (name == "prey_energy")
-    for row, column in np.argwhere(((values < kind.low) | (values > kind.high)) & ~absent)[:1]:
+    if cell := first_cell(((values < kind.low) | (values > kind.high)) & ~absent):
+        row, column = cell
         raise InputError(
             f"{place(row)}: {values[row, column]:g} is outside {kind.low:,g} to {kind.high:,g}. "
             f"Give {name} in {kind.unit}."
@@ -225,7 +226,7 @@ def daily(
 def _spawned(series: Series, days: np.ndarray) -> np.ndarray:
     """The share of weight spawned on each day. A share that is left switched on is warned of."""
     shares = series.on(days, steps=True)[:, 0]
-    for i in np.flatnonzero(np.minimum(shares[:-1], shares[1:]) > _ONE_DAYS_SPAWN)[:1]:
+    if (i := first_true(np.minimum(shares[:-1], shares[1:]) > _ONE_DAYS_SPAWN)) is not None:
         warn(
             f"{series.name}: {shares[i]:g} of body weight is spawned on {series.word(days[i])}, "
             "and again on each day until a row says 0. For one spawning, give 0 on the next day."

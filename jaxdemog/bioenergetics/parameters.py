@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxdemog.bioenergetics.wisconsin import Q10, Forms
-from jaxdemog.errors import InputError
-from jaxdemog.models.distributions import real_number
+from jaxdemog.core.errors import InputError, real_number
 
 OXYCAL = 13560.0  # J for each gram of oxygen, FB4's default
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdemog.bioenergetics.cohort import BASELINE
-from jaxdemog.bioenergetics.demography import WarmingResponse
-from jaxdemog.results import Estimate, Result
+from jaxdemog.bioenergetics.demography import Gradients, Scenario, WarmingResponse
+from jaxdemog.report.result import Estimate, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,55 +24,6 @@ _BY_AGE = (
     *("survival_elasticity", "fertility_elasticity"),
 )
 _FEW_REPLICATES = 40  # fewer cannot place a 2.5 % tail
-
-
-@dataclasses.dataclass(frozen=True)
-class Recalibration:
-    """The feeding that would keep the baseline's weights. Changes are mean percentages."""
-
-    status: str
-    p: np.ndarray | None = None
-    p_change: float = math.nan
-    ration_change: float = math.nan  # in prey eaten for each gram of body weight
-    growth_rate: float = math.nan
-
-
-@dataclasses.dataclass(frozen=True)
-class Scenario:
-    """One scenario with p held at the baseline's values.
-
-    Arrays have an entry for each year of life, from the first: `weight` (g) is that at its end, and
-    `stable_age` and `reproductive_value` are those at its start. `temperature` has one a day.
-    """
-
-    status: str
-    message: str
-    growth_rate: float
-    net_reproductive_rate: float
-    generation_time: float  # the mean age of mothers in the stable population
-    weight_change: float  # percent from the baseline, averaged over ages
-    elasticity: dict[str, float]  # summed: fertility, juvenile_survival and adult_survival
-    p: np.ndarray
-    weight: np.ndarray
-    survival: np.ndarray
-    breeding: np.ndarray
-    fecundity: np.ndarray
-    stable_age: np.ndarray
-    reproductive_value: np.ndarray
-    survival_elasticity: np.ndarray
-    fertility_elasticity: np.ndarray
-    temperature: np.ndarray
-    recalibrated: Recalibration | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Gradients:
-    """Derivatives of the baseline's growth rate with p held. `warming` is by movement."""
-
-    warming: dict[str, float]
-    value: dict[str, float]
-    sensitivity: dict[str, float]
-    elasticity: dict[str, float]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -214,7 +165,7 @@ class ScenarioComparison(Result):
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
-        from jaxdemog.report import bioenergetics as draw
+        from jaxdemog.bioenergetics import figures as draw
 
         figures = {
             "growth_rate": functools.partial(draw.growth_rates, self.scenarios, self._spread()),
@@ -230,7 +181,7 @@ class ScenarioComparison(Result):
         return {name: self._labelled(figure) for name, figure in figures.items()}
 
     def _labelled(self, draw: Callable[[], Figure]) -> Callable[[], Figure]:
-        from jaxdemog.report.bioenergetics import with_caveat
+        from jaxdemog.bioenergetics.figures import with_caveat
 
         return lambda: with_caveat(draw(), list(self._reconstructed))
 

@@ -12,25 +12,25 @@ import numpy as np
 
 from jaxdemog.bioenergetics.batch import LETHAL, OK, STARVED, UNREACHABLE
 from jaxdemog.bioenergetics.cohort import BASELINE, MOVEMENTS, Population
-from jaxdemog.bioenergetics.demography import growth_gradient, measures, warming_response
+from jaxdemog.bioenergetics.demography import (
+    Gradients,
+    Recalibration,
+    Scenario,
+    growth_gradient,
+    measures,
+    warming_response,
+)
 from jaxdemog.bioenergetics.fish import STARVED_SHARE
 from jaxdemog.bioenergetics.individuals import simulate_cohorts
 from jaxdemog.bioenergetics.inputs import MAX_GAP, Reading
 from jaxdemog.bioenergetics.life import Habitat, Schedule, experienced_temperature, is_sound
-from jaxdemog.bioenergetics.scenario_result import (
-    RATES,
-    Gradients,
-    Recalibration,
-    Scenario,
-    ScenarioComparison,
-)
+from jaxdemog.bioenergetics.scenario_result import RATES, ScenarioComparison
 from jaxdemog.bioenergetics.sections import MOST_FEMALES
 from jaxdemog.bioenergetics.smooth import calibrate_p
 from jaxdemog.bioenergetics.species import SpeciesSource, as_species
-from jaxdemog.errors import InputError, warn, whole_number
+from jaxdemog.core.errors import InputError, at, warn, whole_number
+from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
-from jaxdemog.models.toml import at
-from jaxdemog.precision import in_float64
 
 MOST_SCENARIOS = 200
 MOST_REPLICATES = 10_000

@@ -10,11 +10,10 @@ import numpy as np
 
 from jaxdemog.bioenergetics.life import Life, Variation, evaluate
 from jaxdemog.bioenergetics.wisconsin import HIGHEST_P, YEAR, Forms
-from jaxdemog.errors import InputError, one_of, whole_number
+from jaxdemog.core.errors import InputError, at, one_of, real_number, whole_number
+from jaxdemog.core.faults import first_true
 from jaxdemog.io.dates import parse_dates
-from jaxdemog.models.distributions import real_number
 from jaxdemog.models.expressions import Expression
-from jaxdemog.models.toml import at
 
 MOST_AGES = 200
 MOST_FEMALES = 20_000
@@ -28,7 +27,7 @@ _OPTIONAL = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Formula:
+class CohortFormula:
     """A checked expression that equals any other with its text, so that it is compiled once."""
 
     text: str
@@ -64,11 +63,11 @@ def read_cohort(
     ages = whole_number("ages", table["ages"], 2, MOST_AGES)
     used: set[str] = set()
 
-    def formula(key: str, source: object, *variables: str) -> Formula:
+    def formula(key: str, source: object, *variables: str) -> CohortFormula:
         with at(key):
             expression = Expression(source, [*named, *variables])
         used.update(expression.names)
-        return Formula(str(source), expression)
+        return CohortFormula(str(source), expression)
 
     def by_age(key: str, highest: float) -> np.ndarray | None:
         if key not in table:
@@ -80,7 +79,7 @@ def read_cohort(
             values = np.array(evaluate(formula(key, source, "age"), named, age, age))
         if len(values) != ages:
             raise InputError(f"{key} has {len(values)} values, but ages is {ages}.")
-        for i in np.flatnonzero(~((values > 0) & (values <= highest)))[:1]:
+        if (i := first_true(~((values > 0) & (values <= highest)))) is not None:
             raise InputError(
                 f"{key} is {values[i]:g} at age {i + 1}, but must be above 0 and at most "
                 f"{highest:g}."

@@ -10,7 +10,8 @@ from typing import Literal
 import numpy as np
 
 from jaxdemog.bioenergetics.wisconsin import YEAR
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.faults import first_true
 from jaxdemog.io.dates import month_number, parse_dates
 from jaxdemog.io.numbers import is_number
 from jaxdemog.io.tables import Table
@@ -177,10 +178,11 @@ def read_times(table: Table, date_order: str | None) -> tuple[np.ndarray, Clock,
             times = table.numbers(column)
         else:
             times, clock = date_numbers(texts, table.place, date_order), "date"
-    for row in np.flatnonzero(np.isnan(times))[:1]:
+    if (row := first_true(np.isnan(times))) is not None:
         raise InputError(f"{table.place(row)}: the {clock} is missing.")
     if clock == "day":
-        for row in np.flatnonzero((times != np.round(times)) | (abs(times) > LAST_DAY))[:1]:
+        odd = (times != np.round(times)) | (abs(times) > LAST_DAY)
+        if (row := first_true(odd)) is not None:
             raise InputError(
                 f"{table.place(row)}: day {times[row]:g} is not a whole number up to "
                 f"{LAST_DAY:,}. Write dates as 2021-04-25, under the heading date."

@@ -14,12 +14,12 @@ from jaxdemog.bioenergetics.inputs import INPUTS
 from jaxdemog.bioenergetics.parameters import NAMES, NEEDED, physiology, spelled
 from jaxdemog.bioenergetics.sections import Cohort, read_cohort, read_variation
 from jaxdemog.bioenergetics.wisconsin import Forms
-from jaxdemog.errors import InputError, one_of, suggest, warn
+from jaxdemog.core.errors import InputError, at, one_of, real_number, suggest, warn
+from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions, Table, TableSource, read_table
-from jaxdemog.models.distributions import Distribution, real_number
+from jaxdemog.io.toml import read_toml
+from jaxdemog.models.distributions import Distribution
 from jaxdemog.models.parameter_specs import parameter
-from jaxdemog.models.toml import at, read_toml
-from jaxdemog.precision import in_float64
 
 FORMAT = 1
 _COHORT_SECTIONS = ("parameters", "variation", "scenarios", "ranges")

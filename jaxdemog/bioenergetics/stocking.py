@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.bioenergetics.batch import Batch
+from jaxdemog.bioenergetics.batch import FishBatch
 from jaxdemog.bioenergetics.fish import FITTED, GIVEN, HEAVIEST, LIGHTEST, Fish
 from jaxdemog.bioenergetics.inputs import Reading, daily, read_inputs, usual_spacing
 from jaxdemog.bioenergetics.parameters import needs_warmth
 from jaxdemog.bioenergetics.series import LAST_DAY, Series, date_numbers, date_text
 from jaxdemog.bioenergetics.species import Species
 from jaxdemog.bioenergetics.wisconsin import HIGHEST_P, YEAR
-from jaxdemog.errors import InputError, warn
+from jaxdemog.core.errors import InputError, warn
 from jaxdemog.io.numbers import is_number
 
 MODES = (*GIVEN, *FITTED)
@@ -43,7 +43,9 @@ class Request:
     day_one: Any = None
 
 
-def stock(request: Request, reading: Reading, offset: int = 0) -> tuple[list[Batch], np.ndarray]:
+def stock(
+    request: Request, reading: Reading, offset: int = 0
+) -> tuple[list[FishBatch], np.ndarray]:
     """A batch for each mode, and for each fish the fault that kept it out, or ""."""
     species = request.species
     given = read_inputs(request.sources, species._forms, reading)
@@ -65,7 +67,7 @@ def stock(request: Request, reading: Reading, offset: int = 0) -> tuple[list[Bat
         dying = series["mortality"].on(days, steps=True) if "mortality" in series else None
         number = columns["number"][rows]
         batches.append(
-            Batch(species, mode, rows + offset, fish, number, table, diet, dying, origin)
+            FishBatch(species, mode, rows + offset, fish, number, table, diet, dying, origin)
         )
     if "ED" in species.parameters and "predator_energy" not in series:
         reading.notes.append(f"Energy density is the species' {species.parameters['ED']:g} J/g.")

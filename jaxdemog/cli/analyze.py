@@ -8,10 +8,10 @@ import typer
 
 from jaxdemog.cli import common, matrix_options
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -62,8 +62,8 @@ def command(
     """
 
     def compute() -> Result:
-        from jaxdemog.analysis.batch import Survey, analyze_many
-        from jaxdemog.analysis.single import analyze
+        from jaxdemog.analysis.matrices.batch import Survey, analyze_many
+        from jaxdemog.analysis.matrices.single import analyze
 
         found = matrix_options.sources(files or [], where, read, settings)
         if not found and (survival is None or settings):

@@ -9,10 +9,10 @@ import typer
 from jaxdemog.cli import common
 from jaxdemog.cli.budget import DateOrder, MaxGap, Temperature, TemperatureColumn, number_or_file
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags

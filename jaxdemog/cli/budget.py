@@ -12,7 +12,7 @@ from jaxdemog.cli import common
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from jaxdemog.cli import common
+from jaxdemog.cli.matrix_options import amounts
 from jaxdemog.cli.model_options import open_model
 from jaxdemog.cli.ranges import limits
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 _PLUS_OR_MINUS = re.compile("\\+/?-|\N{PLUS-MINUS SIGN}")
 
@@ -71,7 +72,7 @@ def command(
     """
 
     def compute() -> "Result":
-        from jaxdemog.fitting.calibration.calibrate import calibrate
+        from jaxdemog.analysis.calibration.calibrate import calibrate
 
         ranges: dict[str, Any] = {
             name: None if text is None else limits(text, f"--free {name}")
@@ -95,7 +96,7 @@ def command(
             time=time,
             count=_optional_values(count or [], "--count") or None,
             error=error,
-            initial=None if initial is None else _by_stage(initial, "--initial"),
+            initial=amounts(initial, "--initial"),
             read=read,
         )
 
@@ -112,15 +113,9 @@ def _optional_values(texts: list[str], option: str) -> dict[str, str | None]:
     return pairs
 
 
-def _by_stage(text: str, option: str) -> Any:
-    if "=" in text:
-        return common.numbers_by_name(common.names(text), option)
-    return [common.number(part, option) for part in text.split(",")]
-
-
 def _target(name: str, text: str) -> Any:
     option = f"--target {name}"
     if name == "stable_stage":
-        return _by_stage(text, option)
+        return amounts(text, option)
     value, *se = (common.number(part, option) for part in _PLUS_OR_MINUS.split(text, maxsplit=1))
     return (value, *se) if se else value

@@ -10,7 +10,7 @@ from jaxdemog.cli.ranges import limits
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -44,7 +44,7 @@ def command(
     """
 
     def compute() -> "Result":
-        from jaxdemog.fitting.catch_curve import catch_curve
+        from jaxdemog.fitting.catch_curve.fit import catch_curve
 
         used = limits(ages or ":", "--ages")
         return catch_curve(

@@ -8,7 +8,7 @@ import typer
 
 from jaxdemog.cli import common
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError, whole_number
+from jaxdemog.core.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from jaxdemog.fitting.cjs.result import CjsFit
@@ -173,8 +173,8 @@ def _count(text: str) -> tuple[str, Any]:
 
 def _with_predictions(fit: "CjsFit", along: dict[str, Any]) -> "CjsFit":
     """Add the predictions of each model whose survival has those covariates."""
+    from jaxdemog.core.names import find_name
     from jaxdemog.fitting.cjs.tables import stacked
-    from jaxdemog.io.encounters import find_name
 
     able = [
         model.name

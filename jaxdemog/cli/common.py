@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxdemog.errors import DemographyWarning, InputError
-from jaxdemog.io.folders import require_empty
+from jaxdemog.core.errors import DemographyWarning, InputError
+from jaxdemog.core.folders import require_empty
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of tables.")]
 Out = Annotated[
@@ -50,7 +50,7 @@ def run(
         else:
             typer.echo(repr(result))
         if out is not None:
-            from jaxdemog.report.page import write_report
+            from jaxdemog.report.result import write_report
 
             command = shlex.join(["jaxdemog", *sys.argv[1:]])
             if not (out.expanduser() / "report.html").exists():  # as when resuming a whole sweep

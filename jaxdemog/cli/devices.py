@@ -11,7 +11,7 @@ def command(as_json: Json = False) -> None:
     """List the devices that sweeps will use."""
     import jax
 
-    from jaxdemog.engine.sweep import device_in_use
+    from jaxdemog.analysis.sweep.run import device_in_use
 
     devices = [
         {"id": device.id, "platform": device.platform, "kind": device.device_kind}

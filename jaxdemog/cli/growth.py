@@ -7,10 +7,10 @@ from typer import Argument, Option
 
 from jaxdemog.cli import common
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -60,8 +60,8 @@ def command(
     """
 
     def compute() -> "Result":
-        from jaxdemog.fitting.growth import fit_growth
-        from jaxdemog.fitting.priors import read_priors
+        from jaxdemog.fitting.growth.fit import fit_growth
+        from jaxdemog.inference.priors import read_priors
 
         typed, filed = common.assignments(prior, "--prior"), read_priors(priors or {})
         if twice := sorted(typed.keys() & filed.keys()):

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from jaxdemog.cli.common import Json, clean_errors
-from jaxdemog.errors import InputError, one_of
-from jaxdemog.models.toml import templates
+from jaxdemog.core.errors import InputError, one_of
+from jaxdemog.io.toml import templates
 
 
 def command(

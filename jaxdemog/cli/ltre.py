@@ -10,7 +10,7 @@ from jaxdemog.cli import common, matrix_options
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -57,7 +57,7 @@ def command(
     """
 
     def compute() -> Result:
-        from jaxdemog.analysis.ltre import ltre
+        from jaxdemog.analysis.matrices.ltre import ltre
 
         return ltre(
             matrix_options.sources(files, where, read),

@@ -10,7 +10,7 @@ import typer
 
 from jaxdemog.cli import common
 from jaxdemog.cli.model_options import open_model
-from jaxdemog.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.io.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -47,8 +47,8 @@ def sources(
     settings: list[str] | None = None,
 ) -> list[Any]:
     """The models and matrices that the arguments stand for, after --set and --where."""
-    from jaxdemog.analysis import inputs
-    from jaxdemog.models.toml import holds_a_model
+    from jaxdemog.analysis.matrices import inputs
+    from jaxdemog.io.toml import holds_a_model
 
     changes = common.numbers_by_name(settings, "--set")
     found: list[Any] = []
@@ -71,7 +71,7 @@ def sources(
 
 
 def _matching(matrices: list[Matrix], column: str, value: str) -> list[Matrix]:
-    from jaxdemog.analysis.inputs import position_of
+    from jaxdemog.core.names import position_of
 
     records = [{**matrix.metadata, "name": matrix.name} for matrix in matrices]
     columns = list(dict.fromkeys(key for record in records for key in record))

@@ -7,10 +7,10 @@ from typer import Argument, Option
 
 from jaxdemog.cli import common
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -40,7 +40,7 @@ def command(
     """
 
     def compute() -> "Result":
-        from jaxdemog.fitting.maturity import fit_maturity
+        from jaxdemog.fitting.maturity.fit import fit_maturity
 
         column = age or size
         if not column or (age and size):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxdemog.cli.common import assignments, names, numbers_by_name
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxdemog.io.options import ReadOptions
@@ -40,8 +40,8 @@ Scheduler = Annotated[
 
 def open_model(source: str) -> Model:
     """A model file's life cycle, or the one that a species file's energy budget gives."""
+    from jaxdemog.io.toml import read_toml
     from jaxdemog.models.files import load_model
-    from jaxdemog.models.toml import read_toml
 
     if "species" not in read_toml(source)[0]:
         return load_model(source)

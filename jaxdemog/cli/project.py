@@ -10,7 +10,7 @@ from jaxdemog.cli import common, matrix_options
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -32,7 +32,7 @@ def command(
     """
 
     def compute() -> Result:
-        from jaxdemog.analysis.projection import project
+        from jaxdemog.analysis.matrices.projection import project
 
         numbers = matrix_options.amounts(initial, "--initial")
         matrix = matrix_options.only(matrix_options.sources([file], where, read, settings))

@@ -1,7 +1,7 @@
 """Ranges typed as LOW:HIGH."""
 
 from jaxdemog.cli.common import number
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 
 def limits(text: str, option: str) -> tuple[float | None, float | None]:

@@ -10,7 +10,7 @@ from jaxdemog.cli.ranges import number_or_range
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 def _trait(text: str) -> Any:
@@ -54,7 +54,7 @@ def command(
     """
 
     def compute() -> "Result":
-        from jaxdemog.fitting.rmax import rmax
+        from jaxdemog.fitting.rmax.estimate import rmax
 
         typed = {
             "age_at_maturity": age_at_maturity,

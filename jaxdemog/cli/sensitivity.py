@@ -17,10 +17,10 @@ from jaxdemog.cli.model_options import (
     output_list,
 )
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError, one_of
+from jaxdemog.core.errors import InputError, one_of
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -59,10 +59,10 @@ def command(
     """Which parameter is worth measuring next: Sobol indices, or screening."""
 
     def compute() -> Result:
+        from jaxdemog.analysis.sensitivity.screening import METHODS, screen
+        from jaxdemog.analysis.sensitivity.sobol import sobol
         from jaxdemog.engine.designs import sample
         from jaxdemog.engine.job import Job
-        from jaxdemog.engine.sensitivity.screening import METHODS, screen
-        from jaxdemog.engine.sensitivity.sobol import sobol
 
         if one_of("method", method, ["sobol", *METHODS]) != "sobol" and second_order:
             raise InputError("--second-order is for --method sobol.")

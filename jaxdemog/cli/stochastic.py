@@ -10,7 +10,7 @@ from jaxdemog.cli import common, matrix_options
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 
 @with_reading_flags
@@ -59,7 +59,7 @@ def command(
     """
 
     def compute() -> Result:
-        from jaxdemog.analysis.stochastic import stochastic_growth
+        from jaxdemog.analysis.matrices.stochastic import stochastic_growth
 
         return stochastic_growth(
             matrix_options.sources(files, where, read),

@@ -20,13 +20,13 @@ from jaxdemog.cli.model_options import (
     output_list,
 )
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.errors import InputError, whole_number
+from jaxdemog.core.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     import numpy as np
 
     from jaxdemog.engine.designs import Design
-    from jaxdemog.results import Result
+    from jaxdemog.report.result import Result
 
 DEFAULT_SAMPLES = 2**20
 _MOST_GRID_VALUES = 10_000_000
@@ -78,9 +78,9 @@ def command(
     """Growth rate and elasticities over many parameter combinations."""
 
     def compute() -> Result:
+        from jaxdemog.analysis.sweep.run import DEFAULT_OUTPUTS, run
         from jaxdemog.engine.job import Job
         from jaxdemog.engine.memory import require_room
-        from jaxdemog.engine.sweep import DEFAULT_OUTPUTS, run
 
         sampling = {"--samples": samples, "--method": method, "--draws": draws}
         given = [

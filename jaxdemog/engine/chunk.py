@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdemog.compiling import BULK, usable
+from jaxdemog.core.compiling import BULK, usable
 
 # From columns of inputs and their length, to arrays ``(columns, rows)`` and each row's code.
 Block = Callable[[list[Array], int], tuple[list[Array], Array]]

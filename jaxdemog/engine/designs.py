@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxdemog.core.errors import InputError, checked_seed, one_of, whole_number
+from jaxdemog.core.names import find_name
 from jaxdemog.engine import uniforms
 from jaxdemog.engine.chunk import compile_once, sharding
-from jaxdemog.errors import InputError, checked_seed, one_of, whole_number
 from jaxdemog.models.dependence import Source
 from jaxdemog.models.model import Inputs
 
@@ -78,7 +79,7 @@ def grid(**values: ArrayLike) -> Design:
         raise InputError(
             f"the grid has {size:,} rows, and a sweep has at most {MOST_ROWS:,}. Use fewer values."
         )
-    return Grid(axes)
+    return GridDesign(axes)
 
 
 def rows(table: Any, *, read: ReadOptions | None = None) -> Design:
@@ -192,7 +193,7 @@ class _Given(Design):
         return digest.hexdigest()
 
 
-class Grid(_Given):
+class GridDesign(_Given):
     def __len__(self) -> int:
         return math.prod(map(len, self._values.values()))
 
@@ -241,14 +242,10 @@ class Rows(_Given):
         return f"{len(self):,} given rows of {', '.join(self._values)}"
 
     def _varying(self, model: Inputs) -> tuple[str, ...]:
-        from jaxdemog.models.given import parameter_named
-
         parameters, names = list(model.parameters), []
         for column in self._values:
             try:
-                name = one_of(
-                    "parameter", parameter_named(column, parameters) or column, parameters
-                )
+                name = one_of("parameter", find_name(column, parameters) or column, parameters)
             except InputError as error:
                 raise InputError(f"{self._label}: {error} Rename or remove that column.") from None
             if name in names:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdemog.core.errors import InputError, one_of, whole_number
 from jaxdemog.engine.chunk import power_of_two
 from jaxdemog.engine.codes import Batch, span_of
 from jaxdemog.engine.designs import Columns, Design
@@ -19,7 +20,6 @@ from jaxdemog.engine.outputs import OutputsLike, resolve
 from jaxdemog.engine.program import Program, program_for
 from jaxdemog.engine.recipe import Recipe
 from jaxdemog.engine.workers import for_each
-from jaxdemog.errors import InputError, one_of, whole_number
 from jaxdemog.models.files import as_model
 from jaxdemog.models.model import Model
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say
 

@@ -7,10 +7,9 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxdemog.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, at, suggest
 from jaxdemog.models.expressions import Expression
 from jaxdemog.models.model import Model
-from jaxdemog.models.toml import at
 
 SCALARS = (
     "growth_rate",

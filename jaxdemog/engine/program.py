@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxdemog.core.errors import InputError
 from jaxdemog.engine import outputs as kinds
 from jaxdemog.engine.chunk import Block, Chunk, sizes
 from jaxdemog.engine.codes import DOUBTFUL, REDO
@@ -20,9 +21,8 @@ from jaxdemog.engine.quantities import Quantities
 from jaxdemog.engine.recipe import Recipe, column_names
 from jaxdemog.engine.sparse_quantities import SparseQuantities
 from jaxdemog.engine.structure import Structure
-from jaxdemog.errors import InputError
 from jaxdemog.matrix.status import Status
-from jaxdemog.models.tracing import work_in
+from jaxdemog.outputs.sparse.tracing import work_in
 
 MOST_COLUMNS = 20_000
 _MOST_ROWS_REDONE_AT_ONCE = 256

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.traces import digest, with_rules
 from jaxdemog.engine import outputs as kinds
-from jaxdemog.engine.digest import digest, with_rules
 from jaxdemog.engine.outputs import Output
-from jaxdemog.errors import InputError
 from jaxdemog.models.model import Model, Values
 
 

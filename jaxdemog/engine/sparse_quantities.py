@@ -22,7 +22,7 @@ from jaxdemog.matrix.descriptors import log_ratio_time
 from jaxdemog.matrix.elimination import Arc, Plan, plan_around
 from jaxdemog.matrix.passes import Passes, Stack, Taped, Unrolled, Vectors
 from jaxdemog.matrix.sparse import greatest, least, pick, times, total
-from jaxdemog.models.graph import Evaluation
+from jaxdemog.outputs.sparse.graph import Evaluation
 
 # XLA takes about 10 ms to compile each step that is written out.
 _MOST_UNROLLED, _MOST_UNROLLED_IN_CHAIN = 120, 30

@@ -20,11 +20,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.folders import require_empty
 from jaxdemog.engine.codes import DOUBTFUL, Batch, span_of
 from jaxdemog.engine.parts import DamagedError, check_ending, read_part, replacing, write_part
 from jaxdemog.engine.summary import Summary
-from jaxdemog.errors import InputError
-from jaxdemog.io.folders import require_empty
 
 FORMAT = 1
 MANIFEST, SUMMARY, LOCK = "manifest.json", "summary.npz", ".lock"

@@ -7,8 +7,8 @@ from jax import Array
 from jax.extend import core
 
 from jaxdemog.matrix.elimination import Arc, Plan, plan_for
-from jaxdemog.models.graph import Graph, TooIntricateError
-from jaxdemog.models.tracing import graph_of, work_in
+from jaxdemog.outputs.sparse.graph import Graph, TooIntricateError
+from jaxdemog.outputs.sparse.tracing import graph_of, work_in
 
 # Survival that sums to 1 in decimals may exceed it by rounding.
 SURVIVAL_LIMIT = {"float64": 1 + 1e-9, "float32": 1 + 1e-5}

@@ -11,8 +11,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from jaxdemog.core.errors import InputError
 from jaxdemog.engine.chunk import on_cpu
-from jaxdemog.errors import InputError
 
 T = TypeVar("T")
 

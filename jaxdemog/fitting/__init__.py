@@ -1,1 +1,1 @@
-"""Fits to data and calibration to targets, on one optax minimiser."""
+"""Fits to field data."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.errors import InputError, warn
+from jaxdemog.core.errors import InputError, warn
 from jaxdemog.io import workbook
 from jaxdemog.io.grid import grid_of
 from jaxdemog.io.matrices import Matrix, distinct, matrices_in, numbered_stages, parse_matlab

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxdemog.errors import InputError, one_of
+from jaxdemog.core.errors import InputError, one_of
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 MONTHS = (

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.faults import first_cell
+from jaxdemog.core.names import find_name
 from jaxdemog.io.numbers import is_number, is_word
 from jaxdemog.io.tables import Table
 
@@ -19,19 +21,6 @@ SEXES = {"female": ("f", "female", "females", "\u2640"), "male": ("m", "male", "
 MOST_OCCASIONS = 500
 _MOST_ALIKE = 10**9
 _SHOWN = 60  # characters of a history that a message quotes
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+|(?<!\d)[.-]|[.-](?!\d)", "", name.casefold())
-
-
-def find_name(name: str, among: Iterable[str]) -> str:
-    """The one of `among` that `name` means, whatever its case and spacing; "" if there is none."""
-    names = list(among)
-    if name in names:
-        return name
-    wanted = _folded(name)
-    return next((other for other in names if wanted and _folded(other) == wanted), "")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,7 +149,7 @@ def parse_histories(
 def whole_counts(values: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
     """Frequencies, with a row for each history, as integers."""
     wrong = ~((values == np.round(values)) & (np.abs(values) <= _MOST_ALIKE))
-    for where in np.argwhere(wrong)[:1]:
+    if where := first_cell(wrong):
         value = values[tuple(where)]
         raise InputError(
             f"{place(where[0])}: a frequency must be a whole number of at most {_MOST_ALIKE:,}, "

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io import delimited, workbook
 from jaxdemog.io.numbers import NumberStyle, marks_in
 from jaxdemog.io.options import SEPARATORS, WHITESPACE, ReadOptions

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdemog.errors import InputError, warn
+from jaxdemog.core.errors import InputError, warn
 from jaxdemog.io.dates import FIRST_YEAR, LAST_YEAR
 from jaxdemog.io.encounters import Encounters, first_column, parse_histories, trait_in, whole_counts
 from jaxdemog.io.sightings import ANIMAL_NAMES

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io.encounters import Encounters, Trait, parse_histories, whole_counts
 from jaxdemog.io.numbers import MISSING_NUMBER
 from jaxdemog.io.options import ReadOptions

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io.grid import Grid, is_filled
 from jaxdemog.io.numbers import is_number, is_word
 from jaxdemog.io.options import WHITESPACE

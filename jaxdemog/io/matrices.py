@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io import delimited, workbook
 from jaxdemog.io.grid import Grid, grid_of
 from jaxdemog.io.matrix_layout import blocks_in, square_numbers

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io.grid import Grid
 from jaxdemog.io.layout import TOTAL, is_units_or_rule, reach
 from jaxdemog.io.numbers import NumberStyle, is_number, is_word

@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.faults import first_true
 
 MISSING_TEXT = ("", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#na", "<na>", "\\n")
 # These may be real labels, so they count as missing only where a number is expected.
@@ -73,7 +74,7 @@ class NumberStyle:
         values[present] = pc.cast(cells.filter(pa.array(present)), pa.float64()).to_numpy()
         for code in filter(is_number, self.missing):
             values[values == float(re.sub(r"[^-+.\deE]", "", code.replace(",", ".")))] = np.nan
-        for row in np.flatnonzero(np.isinf(values))[:1]:
+        if (row := first_true(np.isinf(values))) is not None:
             raise InputError(f"{place(row)}: {_quoted(written, row)} is too large a number.")
         return values
 
@@ -91,12 +92,12 @@ class NumberStyle:
             mark: _flags(pc.match_substring_regex(cells, pattern))
             for mark, pattern in _PATTERNS.items()
         }
-        for row in np.flatnonzero(present & ~fits["."] & ~fits[","])[:1]:
+        if (row := first_true(present & ~fits["."] & ~fits[","])) is not None:
             raise InputError(f"{place(row)}: {_why_not_a_number(cells, row)}")
         # A workbook's own numbers always have a point, whatever was typed as text beside them.
         open_to_doubt = present & ~plain if self.separator is None else present
         mark = self.decimal or self._decimal_mark(cells, fits, open_to_doubt, place)
-        for row in np.flatnonzero(open_to_doubt & ~fits[mark])[:1]:
+        if (row := first_true(open_to_doubt & ~fits[mark])) is not None:
             raise InputError(
                 f"{place(row)}: {_quoted(cells, row)} does not fit the other numbers, whose "
                 f"decimal mark is a {'point' if mark == '.' else 'comma'}. Use one mark throughout."

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxdemog.errors import InputError, whole_number
+from jaxdemog.core.errors import InputError, whole_number
 
 WHITESPACE = " "
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": WHITESPACE}

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.faults import first_true
 from jaxdemog.io.dates import FIRST_YEAR, LAST_YEAR, MONTHS, month_number, parse_dates
 from jaxdemog.io.encounters import (
     MOST_OCCASIONS,
@@ -145,14 +146,16 @@ def read_sightings(
 def _months(table: Table, date: str, order: str | None, needs_month: bool) -> np.ndarray:
     """For each sighting, the months since January of year 0."""
     texts = table.text(date)
-    for row in np.flatnonzero(texts == "")[:1]:
+    if (row := first_true(texts == "")) is not None:
         raise InputError(f"{table.place(row)}: this sighting has no {date}.")
     are_years = sum(bool(re.fullmatch(r"\d{4}([.,]0+)?", text)) for text in texts[:100])
     if 2 * are_years <= len(texts[:100]):
         dates = parse_dates(texts, table.place, order)
         return dates.astype("datetime64[M]").astype(np.int64) + 12 * 1970
     year = table.numbers(date)
-    for row in np.flatnonzero(~((year >= FIRST_YEAR) & (year <= LAST_YEAR) & (year % 1 == 0)))[:1]:
+    if (
+        row := first_true(~((year >= FIRST_YEAR) & (year <= LAST_YEAR) & (year % 1 == 0)))
+    ) is not None:
         raise InputError(f"{table.place(row)}: {texts[row]!r} is not a year.")
     if not needs_month:
         return 12 * year.astype(np.int64)
@@ -160,7 +163,7 @@ def _months(table: Table, date: str, order: str | None, needs_month: bool) -> np
         raise InputError(f"{table.name}: seasons need a full date, or a column named month.")
     written = factor_of(table.text("month"))
     month = np.array([month_number(level) or 0 for level in written.levels])[written.codes]
-    for row in np.flatnonzero(month == 0)[:1]:
+    if (row := first_true(month == 0)) is not None:
         raise InputError(f"{table.place(row)}: {table.text('month')[row]!r} is not a month.")
     return 12 * year.astype(np.int64) + month - 1
 

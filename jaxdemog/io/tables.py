@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxdemog.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, suggest
+from jaxdemog.core.names import matches
 from jaxdemog.io import layout
 from jaxdemog.io.grid import Grid, grid_of, is_filled, tidied
 from jaxdemog.io.numbers import MISSING_TEXT, NumberStyle, among, is_number
@@ -53,7 +52,7 @@ class Table:
         return len(self._lines)
 
     def __contains__(self, name: object) -> bool:
-        return bool(self._matches(str(name)))
+        return bool(matches(name, self.columns))
 
     def __repr__(self) -> str:
         return f"{self.name}: {len(self):,} rows of {', '.join(self.columns)}"
@@ -85,25 +84,14 @@ class Table:
         cells = [column.take(picked) for column in self._cells]
         return dataclasses.replace(self, _cells=cells, _lines=np.asarray(self._lines)[picked])
 
-    def _matches(self, name: str) -> list[int]:
-        for key in (str, str.casefold, _folded):
-            wanted = key(name.strip())
-            if found := [i for i, column in enumerate(self.columns) if key(column) == wanted]:
-                return found
-        return []
-
     def _index(self, name: str) -> int:
-        found = self._matches(str(name))
+        found = matches(name, self.columns)
         if not found:
             raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.columns)}")
         if len(found) > 1:
             which = " and ".join(f"{i + 1} ({self.columns[i]!r})" for i in found[:4])
             raise InputError(f"{self.name}: columns {which} could each be {name!r}. Rename one.")
         return found[0]
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s._-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def read_table(source: TableSource, options: ReadOptions | None = None) -> Table:

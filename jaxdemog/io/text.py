@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from jaxdemog.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, suggest
 
 MOST_BYTES = 2**30
 

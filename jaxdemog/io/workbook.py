@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from jaxdemog.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.io.delimited import Row
 from jaxdemog.io.text import MOST_BYTES
 

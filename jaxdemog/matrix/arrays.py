@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 
 def as_matrices(A: ArrayLike, name: str = "A") -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdemog.errors import InputError, one_of, whole_number
+from jaxdemog.core.errors import InputError, one_of, whole_number
 from jaxdemog.matrix.arrays import as_matrices, is_valid, links, path_sums, product, reachable
 from jaxdemog.matrix.eigen import dominant
 from jaxdemog.matrix.perron import Eigenpair

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdemog.errors import one_of
+from jaxdemog.core.errors import one_of
 from jaxdemog.matrix import perron
 from jaxdemog.matrix.arrays import as_matrices, path_sums, product
 from jaxdemog.matrix.perron import Eigenpair

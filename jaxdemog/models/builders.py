@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdemog.errors import InputError, one_of
+from jaxdemog.core.errors import InputError, one_of
 
 CENSUSES = ("pre-breeding", "post-breeding")
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdemog.errors import InputError, one_of
-from jaxdemog.models.distributions import Beta, Distribution, Normal, real_number
+from jaxdemog.core.errors import InputError, one_of, real_number
+from jaxdemog.models.distributions import Beta, Distribution, Normal
 
 
 class Source(Protocol):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import numbers
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,22 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError, real_number
 from jaxdemog.models.quantiles import QuantileTable
-
-
-def real_number(what: str, value: Any, *, infinite: bool = False) -> float:
-    """`value` as a float, refusing text, truth values, NaN and (by default) infinity."""
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        try:
-            number = float(value)
-        except OverflowError:
-            number = math.nan
-        if math.isfinite(number) or (infinite and math.isinf(number)):
-            return number
-    raise InputError(f"{what} must be a finite number, not {value!r:.60}.")
 
 
 class Distribution(ABC):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdemog import life_history
-from jaxdemog.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, suggest
 
 LONGEST_EXPRESSION = 4000
 DEEPEST_EXPRESSION = 150

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdemog.errors import InputError, one_of, warn, whole_number
+from jaxdemog.core.errors import InputError, at, one_of, warn, whole_number
+from jaxdemog.io.toml import read_toml
 from jaxdemog.models.builders import CENSUSES, leslie
 from jaxdemog.models.expressions import Expression
-from jaxdemog.models.model import MOST_PARAMETERS, MOST_STAGES, Inputs, Model, stage_names
+from jaxdemog.models.model import MOST_PARAMETERS, Inputs, Model
 from jaxdemog.models.parameter_specs import parameter, shares, warn_if_misread
-from jaxdemog.models.toml import at, read_toml
+from jaxdemog.models.stages import MOST_STAGES, stage_names
 
 FORMAT = 1
 MOST_TRANSITIONS = 10_000
@@ -44,7 +45,7 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     ('yearling', 'juvenile', 'adult')
     """
     document, text, label = read_toml(source)
-    model = _Reader(document, label).model()
+    model = _FileReader(document, label).model()
     model._text, model._derived = text, tuple(document.get("derived", ()))
     return model
 
@@ -54,7 +55,7 @@ def as_model(model: Model | str | os.PathLike[str]) -> Model:
     return model if isinstance(model, Model) else load_model(model)
 
 
-class _Reader:
+class _FileReader:
     def __init__(self, document: dict[str, Any], label: str) -> None:
         self.document, self.label = document, label
         self.known: list[str] = []

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxdemog.errors import InputError, one_of
+from jaxdemog.core.errors import InputError, one_of
+from jaxdemog.core.faults import first_true
+from jaxdemog.core.names import find_name
 from jaxdemog.io.tables import ReadOptions, read_table
 
 
@@ -38,23 +39,10 @@ class GivenTable:
     def complete(self, column: str) -> np.ndarray:
         """A column in which no value is missing."""
         values = self._numbers(column)
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        if (row := first_true(~np.isfinite(values))) is not None:
             place = self._table.place(row) if self._table else f"the table, row {row}"
             raise InputError(f"{place}: {column} is missing. Remove that draw, or the column.")
         return values
-
-
-def parameter_named(column: str, parameters: Sequence[str]) -> str | None:
-    """The parameter that a heading means: as written, or else the only one spelled alike."""
-    if column in parameters:
-        return column
-    alike = [name for name in parameters if _folded(name) == _folded(column)]
-    return alike[0] if len(alike) == 1 else None
-
-
-def _folded(name: str) -> str:
-    """People head a column "Adult survival", and R turns that into "Adult.survival"."""
-    return re.sub(r"[\s.]+", "_", name.casefold())
 
 
 def draws_for(
@@ -63,7 +51,7 @@ def draws_for(
     """The `chosen` columns by parameter, or else all that are named like one."""
     pairs = [(one_of("parameter", name, parameters), column) for name, column in chosen.items()]
     if not pairs:
-        pairs = [(name, c) for c in table.columns if (name := parameter_named(c, parameters))]
+        pairs = [(name, c) for c in table.columns if (name := find_name(c, parameters))]
     if not pairs:
         raise InputError(
             f"no column of {table.name} ({', '.join(table.columns[:12])}) is named like a "

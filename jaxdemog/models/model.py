@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdemog.errors import InputError, one_of, suggest
+from jaxdemog.core.errors import InputError, one_of, real_number, suggest
+from jaxdemog.core.precision import in_float64
 from jaxdemog.matrix.arrays import as_matrices
 from jaxdemog.models.dependence import Dirichlet, Draws, Empirical, Shares, Single, Source, copulas
-from jaxdemog.models.distributions import Distribution, real_number
-from jaxdemog.precision import in_float64
+from jaxdemog.models.distributions import Distribution
+from jaxdemog.models.stages import stage_names
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxdemog.io.tables import ReadOptions
 
-MOST_STAGES = 1000
 MOST_PARAMETERS = 2000
 
 
@@ -270,19 +270,6 @@ class Model(Inputs):
             spread = f"  {value!r}" if isinstance(value, Distribution) else ""
             lines.append(f"  {name} = {self._central[name]:.6g}{spread}")
         return "\n".join(lines)
-
-
-def stage_names(stages: object) -> tuple[str, ...]:
-    """Distinct names, within the limit on stages."""
-    if isinstance(stages, str) or not isinstance(stages, Sequence | np.ndarray) or not len(stages):
-        raise InputError('stages must be a list of names, such as ["juvenile", "adult"].')
-    if len(stages) > MOST_STAGES:
-        raise InputError(f"a model has at most {MOST_STAGES:,} stages, not {len(stages):,}.")
-    names = tuple(str(stage).strip() for stage in stages)
-    for i, name in enumerate(names):
-        if not name or name in names[:i]:
-            raise InputError(f"stage {i + 1} needs a name of its own, not {name!r}.")
-    return names
 
 
 def _one_matrix(value: Any, name: str) -> Array:

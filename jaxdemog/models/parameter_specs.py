@@ -3,10 +3,10 @@
 import inspect
 from typing import Any
 
-from jaxdemog.errors import InputError, one_of, warn
+from jaxdemog.core.errors import InputError, one_of, real_number, warn
 from jaxdemog.models import distributions
 from jaxdemog.models.dependence import Dirichlet
-from jaxdemog.models.distributions import Distribution, real_number
+from jaxdemog.models.distributions import Distribution
 
 KINDS: dict[str, type[Distribution]] = {
     "uniform": distributions.Uniform,

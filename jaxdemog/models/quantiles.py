@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 Tail = Callable[[np.ndarray], np.ndarray]
 

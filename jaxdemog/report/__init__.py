@@ -1,1 +1,1 @@
-"""Figures and the HTML page."""
+"""How any result is shown: tables, the style of figures, and the HTML page."""

@@ -3,45 +3,47 @@
 import base64
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from importlib import metadata, resources
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import pandas as pd
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
-from jaxdemog.io.writers import write_csv
 from jaxdemog.report.style import png
-from jaxdemog.results import Result, format_table
+from jaxdemog.report.tables import format_table, write_csv
 
 _LONGEST_FILE_NAME = 60
 
 
-def write_report(
-    result: Result, folder: Path, *, command: str = "", warnings: Sequence[str] = ()
+def write(
+    folder: Path,
+    heading: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    saved: Mapping[str, pd.DataFrame],
+    figures: Mapping[str, Figure],
+    document: Mapping[str, Any],
 ) -> None:
-    """Write everything that `result` shows into `folder`, replacing no file."""
-    # Both now, so that what they warn of is on the page.
-    tables, saved = result._tables(), result._saved_tables()
-    images = {name: png(draw()) for name, draw in result._figures().items()}
+    """The `saved` tables are written as files only, and are not on the page."""
+    images = {name: png(figure) for name, figure in figures.items()}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True).render(
-        title=result._title(),
-        notes=result._notes(),
-        warnings=warnings,
-        command=command,
+        **heading,
+        warnings=document["warnings"],
         version=metadata.version("jaxdemog"),
         tables={name: Markup(format_table(table, as_html=True)) for name, table in tables.items()},
         figures={name: base64.b64encode(image).decode() for name, image in images.items()},
     )
-    document = json.dumps({**result.to_dict(), "warnings": list(warnings)}, indent=1)
 
     folder.mkdir(parents=True, exist_ok=True)
-    for caption, table in (tables | saved).items():
+    for caption, table in {**tables, **saved}.items():
         write_csv(table, _unused(folder, caption, ".csv"))
     for name, image in images.items():
         _unused(folder, name, ".png").write_bytes(image)
-    _unused(folder, "result", ".json").write_text(document, encoding="utf-8")
+    _unused(folder, "result", ".json").write_text(json.dumps(document, indent=1), encoding="utf-8")
     _unused(folder, "report", ".html").write_text(page, encoding="utf-8")
 
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -13,6 +14,7 @@ COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, YELLOW)
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu"
 DOTS_PER_INCH = 130
+_MOST_IN_ONE_PANEL = 3
 
 
 class _Figure(Figure):
@@ -46,3 +48,15 @@ def plain(text: object) -> str:
     """Users' text as a label: never read as mathematics, nor hidden from a legend."""
     label = str(text).replace("$", r"\$")
     return " " + label if label.startswith("_") else label
+
+
+def group_panels(names: Sequence[str | None]) -> tuple[Figure, list[tuple[Any, str, str]]]:
+    """A panel, a colour and a legend prefix for each group. A few groups share one panel."""
+    if len(names) <= _MOST_IN_ONE_PANEL:
+        figure, (axes,) = panels()
+        prefixes = ["" if name is None else f"{plain(name)}: " for name in names]
+        return figure, [(axes, COLOURS[i], prefix) for i, prefix in enumerate(prefixes)]
+    figure, several = panels(len(names), size=(4.4, 3.3))
+    for axes, name in zip(several, names, strict=True):
+        axes.set_title(plain(name))
+    return figure, [(axes, BLUE, "") for axes in several]

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
-from jaxdemog.analysis.batch import Survey
+from jaxdemog.analysis.matrices.batch import Survey
 from tests.matrix import oracle
 
 PAIR = ([[0, 0], [0.5, 0.5]], [[0, 1], [0, 0]])

@@ -1,4 +1,4 @@
-from jaxdemog.models.toml import templates
+from jaxdemog.io.toml import templates
 
 
 def edited(folder, template, *replacements):

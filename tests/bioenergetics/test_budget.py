@@ -11,7 +11,7 @@ from tests.bioenergetics import oracle
 PERCH = jd.load_species("fish")
 WATER = 14 + 10 * np.cos(2 * np.pi * (np.arange(1, 366) - 200) / 365)
 PLAIN = {"temperature": WATER, "diet": {"prey": 1}, "prey_energy": 3500, "spawning": 0}
-doubtful = pytest.mark.filterwarnings("ignore::jaxdemog.errors.DemographyWarning")
+doubtful = pytest.mark.filterwarnings("ignore::jaxdemog.DemographyWarning")
 
 
 def run(**arguments):

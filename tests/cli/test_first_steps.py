@@ -14,10 +14,10 @@ import typer
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
+from jaxdemog.analysis.sweep.maps import View
 from jaxdemog.cli import app, common
 from jaxdemog.cli.model_options import chosen_model
-from jaxdemog.errors import warn
-from jaxdemog.report.maps import View
+from jaxdemog.core.errors import warn
 
 MODEL = """\
 stages = ["adult"]
@@ -122,7 +122,7 @@ def test_the_way_to_resume_is_told_once_the_progress_bar_is_gone(monkeypatch):
     terminal = Terminal(io.BytesIO(), encoding="utf-8", write_through=True)
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setattr("jaxdemog.engine.sweep.run", interrupted)
+    monkeypatch.setattr("jaxdemog.analysis.sweep.run.run", interrupted)
     with pytest.raises(SystemExit, match="130"):
         app.app(["sweep", "--samples", "8", "--out", "run"])
     assert terminal.buffer.getvalue().rstrip().endswith(b"repeat the command with --resume.")

@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
-from jaxdemog.engine import job, store, sweep
+from jaxdemog.analysis.sweep import run as sweep
+from jaxdemog.engine import job, store
 
 DESIGN = jd.sample(9000, seed=5)
 FORMAT_1 = Path(__file__).parent / "format_1"

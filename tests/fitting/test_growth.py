@@ -50,7 +50,7 @@ def test_fits_match_r_nls(reference, name, error):
     answers = answers.query("data == @name and error == @error").set_index("model")
     table, age, size = sample(reference, name)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxdemog.fitting.growth.warn", lambda message: None)
+        patch.setattr("jaxdemog.fitting.growth.fit.warn", lambda message: None)
         fit = jd.fit_growth(table, age, size, error=error)
     assert len(fit.models) == 3
     jacobian = np.log(table.dropna(subset=[age, size])[size]).sum() * (error == "lognormal")
@@ -87,7 +87,7 @@ def test_exact_sizes_give_back_their_curve_in_any_units(curve, error, metres, da
     age, truth = np.arange(1, 15) * 10**days, [10**metres, k / 10**days, birth * 10**metres]
     data = {"age": age, "size": CURVES[curve](age, *truth)}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxdemog.fitting.growth.warn", lambda message: None)
+        patch.setattr("jaxdemog.fitting.growth.fit.warn", lambda message: None)
         np.testing.assert_allclose(
             values(jd.fit_growth(data, curve=curve, error=error)), truth, 1e-6
         )

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxdemog as jd
-from jaxdemog.fitting import growth_bayes
-from jaxdemog.fitting.priors import parse_priors, read_priors, sample_priors
+from jaxdemog.fitting.growth import bayes as growth_bayes
+from jaxdemog.inference.priors import parse_priors, read_priors, sample_priors
 
 AGE = np.repeat(np.arange(1.0, 7), 3)
 SIZE = 100 * -np.expm1(-0.3 * (AGE + 1)) + np.random.default_rng(0).normal(0, 4, 18)

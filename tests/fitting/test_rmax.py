@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import jaxdemog as jd
-from jaxdemog.results import Estimate
+from jaxdemog.report.result import Estimate
 
 RAY = {"age_at_maturity": (5, 6), "max_age": (15, 20), "daughters": (0.25, 0.5)}
 FIXED = {"age_at_maturity": 5.5, "max_age": 17.5, "daughters": 0.375}

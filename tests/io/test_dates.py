@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io.dates import parse_dates
 
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io import grid, text
 from jaxdemog.io.tables import ReadOptions, read_table
-from jaxdemog.io.writers import write_csv
+from jaxdemog.report.tables import write_csv
 
 CLEAN = "site,age,length\nTofo,1,1234.5\nSão Tomé,2,98.25\nTofo,12,\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

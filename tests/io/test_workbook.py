@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.io.comadre import read_matrices
 from jaxdemog.io.matrices import read_matrix
 from jaxdemog.io.tables import ReadOptions, read_table

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxdemog.models.graph import Evaluation
-from jaxdemog.models.tracing import graph_of
+from jaxdemog.outputs.sparse.graph import Evaluation
+from jaxdemog.outputs.sparse.tracing import graph_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 

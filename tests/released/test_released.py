@@ -34,7 +34,7 @@ def leaves(value, path=""):
         yield path, value
 
 
-@pytest.mark.filterwarnings("ignore::jaxdemog.errors.DemographyWarning")
+@pytest.mark.filterwarnings("ignore::jaxdemog.DemographyWarning")
 @pytest.mark.parametrize("line", ANSWERS)
 def test_a_command_prints_what_it_did(line, cli, monkeypatch):
     monkeypatch.chdir(HERE)

@@ -11,7 +11,7 @@ from jaxdemog.fitting.cjs.estimate import FittedModel
 from jaxdemog.fitting.cjs.likelihood import Layout, Tally, chances, negative_log_likelihood, tally
 from jaxdemog.fitting.cjs.search import pulled_back
 from jaxdemog.fitting.cjs.variables import classes
-from jaxdemog.fitting.minimise import minimise
+from jaxdemog.inference.minimise import minimise
 
 _TOLERANCE = 1e-6  # of a refit's log L; deviances are compared to three decimals
 _MOST_ROUNDS = 100

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import goodness
-from jaxdemog.io.encounters import Factor, Trait, factor_of, find_name
+from jaxdemog.io.encounters import Factor, Trait, factor_of
 
 _MOST_GROUPS = 500
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.fitting.cjs.fixed import Fixed, fixed_values
 from jaxdemog.fitting.cjs.formula import Atom, Formula, Term
 from jaxdemog.fitting.cjs.likelihood import CERTAIN

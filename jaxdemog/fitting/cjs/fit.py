@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.errors import InputError, checked_seed, one_of, warn, whole_number
+from jaxdemog.core.errors import InputError, checked_seed, one_of, warn, whole_number
+from jaxdemog.core.names import find_name
+from jaxdemog.core.precision import in_float64
 from jaxdemog.fitting.cjs.bootstrap import Bootstrap, run_bootstrap, saturated_neg2_log_likelihood
 from jaxdemog.fitting.cjs.dataset import Dataset
 from jaxdemog.fitting.cjs.design import build_predictor, lacking_animals
@@ -21,10 +23,8 @@ from jaxdemog.fitting.cjs.occasion_covariates import read_occasion_covariates
 from jaxdemog.fitting.cjs.result import CjsFit, model_named
 from jaxdemog.fitting.cjs.summary import Histories
 from jaxdemog.fitting.cjs.variables import Kind, Variables
-from jaxdemog.fitting.selection import aicc
-from jaxdemog.io.encounters import find_name
+from jaxdemog.inference.selection import aicc
 from jaxdemog.io.tables import TableSource
-from jaxdemog.precision import in_float64
 
 _MOST_MODELS = 256
 _MOST_REPLICATES = 100_000

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdemog.errors import InputError, one_of, suggest
+from jaxdemog.core.errors import InputError, one_of, suggest
+from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs.dataset import Dataset
 from jaxdemog.fitting.cjs.variables import PARAMETERS, Cells, Variables
-from jaxdemog.io.encounters import Factor, find_name
+from jaxdemog.io.encounters import Factor
 
 
 class Fixed(NamedTuple):

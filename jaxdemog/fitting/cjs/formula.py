@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 
 _LONGEST_FORMULA = 1000
 _DEEPEST_BRACKETS = 20

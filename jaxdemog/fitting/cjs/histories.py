@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.errors import InputError, suggest, warn, whole_number
+from jaxdemog.core.errors import InputError, suggest, warn, whole_number
+from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs.dataset import Dataset
 from jaxdemog.fitting.cjs.summary import Histories
 from jaxdemog.io.dates import FIRST_YEAR, LAST_YEAR
-from jaxdemog.io.encounters import MOST_OCCASIONS, SEXES, Encounters, find_name
+from jaxdemog.io.encounters import MOST_OCCASIONS, SEXES, Encounters
 from jaxdemog.io.history_tables import history_columns, read_history_table
 from jaxdemog.io.inp import is_inp, read_inp
 from jaxdemog.io.sightings import has_repeats, log_columns, parse_seasons, read_sightings

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.errors import InputError
-from jaxdemog.io.encounters import Factor, factor_of, find_name, trait_in
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.names import find_name
+from jaxdemog.io.encounters import Factor, factor_of, trait_in
 from jaxdemog.io.tables import Table, TableSource, read_table
 
 _KEY_NAMES = ("occasion", "year", "time", "season")

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
 from jaxdemog.fitting.cjs.design import Predictor
 from jaxdemog.fitting.cjs.goodness import next_sighting
 from jaxdemog.fitting.cjs.likelihood import Layout, Tally, negative_log_likelihood, tally
 from jaxdemog.fitting.cjs.variables import classes
-from jaxdemog.fitting.minimise import minimise
+from jaxdemog.inference.minimise import minimise
 
 # Compiling takes seconds and a small fit milliseconds, so small models are padded to a few
 # shapes: the first of these sizes that is enough, or else their own size.
@@ -85,16 +85,16 @@ class Problem:
         )
         counts = Tally(*(_pad(count, intervals, profiles) for count in counts))
         row, logit = pin or (0, 0.0)
-        springs = (1.0 * (np.arange(width) >= size), layout.rows[row], np.float64(logit))
-        end = minimise(_loss, _pad(start, width), (layout, counts, *springs), max_rounds=rounds)
+        penalties = (1.0 * (np.arange(width) >= size), layout.rows[row], np.float64(logit))
+        end = minimise(_loss, _pad(start, width), (layout, counts, *penalties), max_rounds=rounds)
         hessian = np.asarray(end.hessian)[:size, :size]
         return Summit(np.asarray(end.x)[:size], float(end.value), bool(end.converged), hessian)
 
 
 def _loss(x: Array, layout: Layout, counts: Tally, spare: Array, row: Array, logit: Array) -> Array:
-    """Minus log L, with springs that hold the padding's coefficients at 0 and a row at a logit."""
-    springs = jnp.sum(spare * x**2) + (jnp.sum(row * x) - logit) ** 2
-    return negative_log_likelihood(x, layout, counts) + springs
+    """Minus log L, and penalties that hold padded coefficients at 0 and a row at a logit."""
+    penalties = jnp.sum(spare * x**2) + (jnp.sum(row * x) - logit) ** 2
+    return negative_log_likelihood(x, layout, counts) + penalties
 
 
 def _enough(size: int, choices: tuple[int, ...]) -> int:

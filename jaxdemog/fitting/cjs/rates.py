@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdemog.fitting.cjs.estimate import FittedModel
 from jaxdemog.fitting.cjs.search import EDGE
 from jaxdemog.fitting.cjs.variables import Cells
-from jaxdemog.fitting.selection import Z_95, model_average
+from jaxdemog.inference.selection import Z_95, model_average
 
 OK, FIXED, BOUNDARY, NOT_ESTIMABLE = "ok", "fixed", "boundary", "not estimable"
 ESTIMATE = ["value", "se", "lower", "upper"]

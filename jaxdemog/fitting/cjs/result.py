@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxdemog.errors import InputError, checked_seed, one_of, suggest, warn, whole_number
+from jaxdemog.core.errors import InputError, checked_seed, one_of, suggest, warn, whole_number
+from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import rates, tables
 from jaxdemog.fitting.cjs.bootstrap import Bootstrap
 from jaxdemog.fitting.cjs.estimate import FittedModel
 from jaxdemog.fitting.cjs.summary import Histories
 from jaxdemog.fitting.cjs.variables import PARAMETERS
-from jaxdemog.fitting.selection import aicc, akaike_weights
-from jaxdemog.io.encounters import find_name
-from jaxdemog.results import Result, format_cell
+from jaxdemog.inference.selection import aicc, akaike_weights
+from jaxdemog.report.result import Result
+from jaxdemog.report.tables import format_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -210,9 +213,21 @@ class CjsFit(Result):
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
-        from jaxdemog.report.cjs import figures_of
+        from jaxdemog.fitting.cjs import figures as draw
 
-        return figures_of(self) | self.histories._figures()
+        figures: dict[str, Callable[[], Figure]] = {}
+        occasions, words = self.histories.occasions, {"phi": "survival", "p": "recapture"}
+        for rate, word in words.items():
+            best = self.predict, self._fitted[0], occasions
+            figures[word] = partial(draw.by_occasion, *best, rate)
+        # Each covariate is drawn from the best model that has it.
+        for (rate, word), model in itertools.product(words.items(), self._fitted):
+            for name in model.predictors[rate].covariate_ranges():
+                shown = self[model.name].predict, model, occasions, rate, name
+                figures.setdefault(f"{word} by {name}", partial(draw.along_covariate, *shown))
+        if self.bootstrap:
+            figures["bootstrap"] = partial(draw.simulated_deviances, self.bootstrap)
+        return figures | self.histories._figures()
 
 
 def model_named(name: str, models: Sequence[FittedModel]) -> FittedModel:

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdemog.errors import InputError
+from jaxdemog.core.errors import InputError
+from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import goodness
 from jaxdemog.fitting.cjs.dataset import Dataset
-from jaxdemog.io.encounters import SEXES, find_name
-from jaxdemog.results import Result
+from jaxdemog.io.encounters import SEXES
+from jaxdemog.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -164,7 +165,7 @@ class Histories(Result):
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
-        from jaxdemog.report.cjs import animals_seen
+        from jaxdemog.fitting.cjs.figures import animals_seen
 
         sizes = np.abs(self._data.count)
         new = np.bincount(self._data.first, sizes, len(self.occasions))

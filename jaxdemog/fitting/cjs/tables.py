@@ -14,6 +14,7 @@ from jaxdemog.fitting.cjs.estimate import FittedModel
 from jaxdemog.fitting.cjs.goodness import chi_square_tail
 from jaxdemog.fitting.cjs.search import EDGE
 from jaxdemog.fitting.cjs.variables import PARAMETERS, Cells
+from jaxdemog.inference.estimates import generator, normal_draws
 
 
 def labelled_rates(
@@ -122,8 +123,7 @@ def likelihood_ratio_table(models: Sequence[FittedModel], c_hat: float) -> pd.Da
 
 def joint_draws(model: FittedModel, c_hat: float, n: int, seed: int) -> dict[str, np.ndarray]:
     """Rates and coefficients, drawn together from the normal approximation on the logit scale."""
-    noise = np.random.default_rng(seed).standard_normal((n, model.root.shape[1]))
-    points = model.point + np.sqrt(c_hat) * noise @ model.root.T
+    points = normal_draws(model.point, c_hat * model.root @ model.root.T, n, generator(seed))
     columns: dict[str, np.ndarray] = {}
 
     def add(words: Sequence[str], values: np.ndarray) -> None:

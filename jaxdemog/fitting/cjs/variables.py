@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdemog.errors import InputError, suggest, warn
+from jaxdemog.core.errors import InputError, suggest, warn
+from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs.dataset import Dataset
 from jaxdemog.fitting.cjs.formula import Atom
-from jaxdemog.io.encounters import Factor, find_name
+from jaxdemog.io.encounters import Factor
 
 # The parameters, and how far past its interval's start lies the occasion that labels each.
 PARAMETERS = {"phi": 0, "p": 1}

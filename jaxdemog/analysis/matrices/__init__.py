@@ -1,0 +1,1 @@
+"""Checked analyses of given matrices, or of a model at its central values."""

@@ -1,0 +1,288 @@
+"""From whatever a user hands over to checked projection matrices."""
+
+import dataclasses
+import itertools
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdemog.analysis.matrices.checks import require_possible, warn_if_doubtful
+from jaxdemog.core.errors import InputError, suggest
+from jaxdemog.core.faults import first_cell
+from jaxdemog.io.comadre import Progress, read_matrices
+from jaxdemog.io.matrices import Matrix, is_matlab, labelled, matlab_matrices, numbered_stages
+from jaxdemog.io.matrix_layout import require_square
+from jaxdemog.io.options import ReadOptions
+from jaxdemog.io.tables import checked_options
+from jaxdemog.io.toml import templates
+from jaxdemog.models.files import load_model
+from jaxdemog.models.model import Model
+from jaxdemog.models.stages import stage_names
+
+MOST_MATRICES = 1_000_000
+
+# Parts typed in from a paper are rounded apart from their sum.
+_ROUNDING = 1e-6
+
+
+def names_a_model(source: object) -> bool:
+    """Whether `source` is a model file or the name of a built-in model."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    text = str(source)
+    return text.lower().endswith(".toml") or (
+        text.replace("-", "_") in templates() and not os.path.isfile(text)
+    )
+
+
+def load(source: Any, read: ReadOptions | None, progress: Progress | None = None) -> list[Matrix]:
+    """The matrices that a path, MATLAB string or model's name stands for."""
+    if names_a_model(source):
+        return [unchecked(load_model(source))]
+    if is_matlab(source):
+        return _joined(matlab_matrices(source, "the matrix", checked_options(read)), "the matrix")
+    if str(source).isidentifier() and not os.path.exists(source):
+        hint = suggest(source, templates())
+        raise InputError(f"there is no file or built-in model named {str(source)!r}. {hint}")
+    return _joined(read_matrices(source, read, progress), str(source))
+
+
+def _joined(found: list[Matrix], name: str) -> list[Matrix]:
+    """Sheets, blocks or strings named U and F, and perhaps A and C, are parts of one matrix."""
+    parts = {m.name.upper().removeprefix("MAT").rstrip(" :="): m for m in found[:4]}
+    if len(parts) < len(found) or not {"U", "F"} <= parts.keys() <= set("AUFC"):
+        return found
+    return [dataclasses.replace(combined(*map(parts.get, "AUFC")), name=name)]
+
+
+def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = None) -> Matrix:
+    """One square matrix, whatever its entries are."""
+    if isinstance(source, Matrix):
+        return source
+    if isinstance(source, Model):
+        A, U, F = jax.device_get(jax.jit(source.matrices)(source.central))
+        return Matrix(np.asarray(A), source.stages, source.name, U, F)
+    if isinstance(source, str | os.PathLike):
+        found = load(source, read)
+        if len(found) > 1:
+            raise InputError(
+                f"{str(source)[:200]} holds {len(found):,} matrices where one is needed. "
+                "Pick one with --sheet or --where, or in Python give them to analyze_many."
+            )
+        return dataclasses.replace(found[0], name=name) if is_matlab(source) else found[0]
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, name)
+    if _is_split_pair(source):
+        return combined(None, *source, read=read)
+    A = _square_array(source, name)
+    return Matrix(A, numbered_stages(len(A)), name)
+
+
+def _is_split_pair(source: Any) -> bool:
+    """Whether `source` is (U, F) or (U, F, C), and not a tuple of rows."""
+    if not isinstance(source, tuple) or len(source) not in (2, 3):
+        return False
+    first = source[0]
+    if isinstance(first, list | tuple):
+        return bool(first) and isinstance(first[0], list | tuple | np.ndarray)
+    return isinstance(first, str | os.PathLike | Matrix) or np.ndim(first) == 2
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Matrix:
+    if frame.shape[1] == len(frame) + 1 and not pd.api.types.is_numeric_dtype(frame.iloc[:, 0]):
+        frame = frame.set_index(frame.columns[0])
+    across, down = (
+        [] if isinstance(labels, pd.RangeIndex) else [str(label).strip() for label in labels]
+        for labels in (frame.columns, frame.index)
+    )
+    return labelled(_square_array(frame.to_numpy(na_value=np.nan), name), across, down, name)
+
+
+def _square_array(source: Any, name: str) -> np.ndarray:
+    if hasattr(source, "toarray"):
+        require_square([source.shape[1]] * source.shape[0], name, lambda _: name)
+        source = source.toarray()
+    if isinstance(source, list | tuple) and all(isinstance(row, list | tuple) for row in source):
+        require_square([len(row) for row in source], name, lambda _: name)
+    try:
+        if np.iscomplexobj(source):
+            raise TypeError("its entries are complex")
+        A: np.ndarray = np.array(np.ma.filled(np.ma.asarray(source, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a matrix of real numbers: {error}.") from None
+    if A.ndim != 2:
+        hint = " For several matrices, use analyze_many." if A.ndim == 3 else ""
+        raise InputError(f"{name} must have rows and columns, not the shape {A.shape}.{hint}")
+    require_square([A.shape[1]] * len(A), name, lambda _: name)
+    return A
+
+
+def combined(
+    A: Any, U: Any = None, F: Any = None, C: Any = None, *, read: ReadOptions | None = None
+) -> Matrix:
+    """One matrix from any of its parts. With `A`, a missing `U` or `F` is the remainder."""
+    given = {"A": A, "U": U, "F": F, "C": C}
+    parts = {key: unchecked(part, key, read) for key, part in given.items() if part is not None}
+    if not parts.keys() & {"A", "U"}:
+        raise InputError("give a projection matrix, or its survival U and its reproduction F.")
+    if "A" in parts and parts["A"].U is not None:
+        raise InputError(f"{parts['A'].name} is split already, so U, F and C cannot be given too.")
+    stages, arrays = aligned(list(parts.values()))
+    values = dict(zip(parts, arrays, strict=True))
+    total = sum(values[key] for key in values if key != "A")
+    if "A" in values:
+        rest = values["A"] - total
+        close = np.abs(rest) <= _ROUNDING * np.abs(values["A"])
+        absent = next((key for key in "UF" if key not in values), None)
+        if absent == "U" and "F" not in values:
+            raise InputError("with C, give U or F as well.")
+        if cell := first_cell(~close & ((rest < 0) if absent else (np.abs(rest) > 0))):
+            i, j = cell
+            raise InputError(
+                f"row {i + 1}, column {j + 1}: the parts add up to {total[i, j]:g}, "  # type: ignore[index]
+                f"but A has {values['A'][i, j]:g}."
+            )
+        if absent:
+            values[absent] = np.where(close, 0, rest)
+    whole = np.asarray(values.get("A", total))
+    name = " + ".join(part.name for key, part in parts.items() if key == "A" or "A" not in parts)
+    notes = tuple(dict.fromkeys(note for part in parts.values() for note in part.notes))
+    F = values.get("F", np.zeros_like(whole))
+    return Matrix(whole, stages, name, values["U"], F, values.get("C"), notes=notes)
+
+
+def aligned(matrices: Sequence[Matrix]) -> tuple[tuple[str, ...], list[np.ndarray]]:
+    """The stages that these matrices share, and each matrix with its stages in that order."""
+    size = len(matrices[0].A)
+    for matrix in matrices:
+        if len(matrix.A) != size:
+            raise InputError(
+                f"{matrices[0].name} has {size} stages, but {matrix.name} has {len(matrix.A)}."
+            )
+    unnamed = numbered_stages(size)
+    model = next((matrix for matrix in matrices if matrix.stages != unnamed), matrices[0])
+    # Case is ignored, unless it is all that tells two stages apart.
+    fold = str.casefold if len({stage.casefold() for stage in model.stages}) == size else str
+    wanted = [fold(stage) for stage in model.stages]
+    arrays = []
+    for matrix in matrices:
+        own = [fold(stage) for stage in matrix.stages]
+        if matrix.stages == unnamed or own == wanted:
+            arrays.append(matrix.A)
+        elif sorted(own) == sorted(wanted):
+            order = [own.index(stage) for stage in wanted]
+            arrays.append(matrix.A[np.ix_(order, order)])
+        else:
+            odd = next((s for s in matrix.stages if fold(s) not in wanted), matrix.stages[0])
+            raise InputError(
+                f"{matrix.name} has a stage {odd!r}, which {model.name} does not. "
+                + suggest(odd, model.stages)
+            )
+    return model.stages, arrays
+
+
+def checked(matrix: Matrix, stages: Sequence[str] | None = None) -> Matrix:
+    """`matrix` under these stage names, once its entries are known to be possible."""
+    if stages is not None:
+        matrix = dataclasses.replace(matrix, stages=_renamed(matrix.stages, stages))
+    require_possible(matrix)
+    warn_if_doubtful(matrix)
+    return matrix
+
+
+def _renamed(present: tuple[str, ...], stages: Sequence[str]) -> tuple[str, ...]:
+    names = stage_names(stages)
+    if len(names) != len(present):
+        raise InputError(f"{len(names)} stages are named, but the matrix has {len(present)}.")
+    own, given = ([name.casefold() for name in each] for each in (present, names))
+    if own != given and sorted(own) == sorted(given):
+        raise InputError(
+            f"the matrix has these stages in another order: {', '.join(present)}. "
+            "Naming stages does not move them."
+        )
+    return names
+
+
+def entries(sources: Any, read: ReadOptions | None, progress: Progress | None = None) -> list[Any]:
+    """The members of a collection of matrices, each paired with the name it was given, if any."""
+    if isinstance(sources, str | os.PathLike):
+        sources = load(sources, read, progress)
+    elif isinstance(sources, Matrix | Model):
+        sources = [sources]
+    if isinstance(sources, pd.DataFrame) or not isinstance(sources, Iterable):
+        raise InputError(
+            "give a list of matrices, a mapping from names to matrices, or the path of a database."
+        )
+    members: list[tuple[str | None, Any]]
+    if isinstance(sources, Mapping):
+        members = [(str(name), source) for name, source in sources.items()]
+    else:
+        members = []
+        for source in _listed(sources):
+            is_file = isinstance(source, str | os.PathLike) and not is_matlab(source)
+            found = load(source, read, progress) if is_file else [source]
+            members += [(None, member) for member in found]
+    if len(members) > MOST_MATRICES:
+        raise InputError(f"the limit is {MOST_MATRICES:,} matrices at once.")
+    return members
+
+
+def _listed(sources: Any) -> list[Any]:
+    if getattr(sources, "ndim", None) == 3:
+        sources = np.asanyarray(sources)
+    members = list(itertools.islice(sources, MOST_MATRICES + 1))
+    if getattr(sources, "ndim", None) == 2 or (members and all(map(_is_row, members))):
+        raise InputError("this is one matrix, where several are expected. Put it in a list.")
+    return members
+
+
+def _is_row(source: Any) -> bool:
+    return isinstance(source, list) and bool(source) and isinstance(source[0], numbers.Real)
+
+
+def member(name: str | None, source: Any, position: int, read: ReadOptions | None) -> Matrix:
+    """One member of a collection, under its given name, its own, or its position."""
+    fallback = name or f"matrix {position + 1}"
+    matrix = unchecked(source, fallback, read)
+    if name or matrix.name == "the matrix" or isinstance(source, tuple):
+        return dataclasses.replace(matrix, name=fallback)
+    return matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """Checked matrices of one life cycle, as an array of shape (matrices, stages, stages)."""
+
+    matrices: np.ndarray
+    names: tuple[str, ...]
+    stages: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def stacked(sources: Any, stages: Sequence[str] | None, read: ReadOptions | None) -> Stack:
+    """Several matrices with the same stages, such as years, sites or treatments."""
+    members = entries(sources, read)
+    if not members:
+        raise InputError("there are no matrices.")
+    matrices = [checked(member(name, item, i, read)) for i, (name, item) in enumerate(members)]
+    try:
+        shared, arrays = aligned(matrices)
+    except InputError:
+        # New names settle a difference in spelling, so long as no name is in two places.
+        places = {pair for m in matrices for pair in enumerate(map(str.casefold, m.stages))}
+        if stages is None or len({name for _, name in places}) < len(places):
+            raise
+        shared, arrays = aligned([checked(matrix, stages) for matrix in matrices])
+    if stages is not None:
+        shared = _renamed(shared, stages)
+    names = [Path(m.name).stem if os.path.isfile(m.name) else m.name for m in matrices]
+    if len(set(names)) < len(names):
+        names = [f"{matrix.name} ({i + 1})" for i, matrix in enumerate(matrices)]
+    notes = dict.fromkeys(note for matrix in matrices for note in matrix.notes)
+    return Stack(np.stack(arrays), tuple(names), shared, tuple(notes))

@@ -1,0 +1,190 @@
+"""Projecting a population from its present numbers, and measuring its short-term swings."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdemog.analysis.matrices import inputs
+from jaxdemog.analysis.matrices.measures import Measures, measure
+from jaxdemog.analysis.matrices.single import describe_growth
+from jaxdemog.core.errors import InputError, warn, whole_number
+from jaxdemog.core.faults import first_true
+from jaxdemog.core.precision import in_float64
+from jaxdemog.io.matrices import Matrix
+from jaxdemog.io.options import ReadOptions
+from jaxdemog.matrix.status import Status
+from jaxdemog.matrix.transients import Transients, trajectory, transients
+from jaxdemog.models.stages import amounts
+from jaxdemog.report.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_STEPS = 100_000
+
+# The search for the highest and lowest points goes on to the second only if it has not settled.
+_HORIZONS = (2_000, 200_000)
+_MOST_WORK = 4 * 10**9
+_TIMES_SHOWN = 21
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Projection(Result):
+    """What `project` finds.
+
+    Each index is the population's size over that of one which starts equally large at the stable
+    stage distribution: after one step (`reactivity`), in the long run (`inertia`), and at its
+    highest and lowest. A time is infinite where that level is only approached. `bounds` has the
+    same for a population that starts wholly in each stage; no start can go beyond those.
+    """
+
+    name: str
+    status: str
+    growth_rate: float
+    numbers: pd.DataFrame
+    reactivity: float
+    inertia: float
+    max_amplification: float
+    max_amplification_time: float
+    max_attenuation: float
+    max_attenuation_time: float
+    bounds: pd.DataFrame
+    notes: tuple[str, ...]
+
+    @property
+    def total(self) -> np.ndarray:
+        """The size of the population at times 0, 1, 2 and so on."""
+        return np.asarray(self.numbers.to_numpy().sum(axis=1))
+
+    def _indices(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in Transients._fields}
+
+    def _with_total(self) -> pd.DataFrame:
+        table = self.numbers.copy()
+        table.insert(0, "total", self.total, allow_duplicates=True)
+        return table
+
+    def _title(self) -> str:
+        return f"Projection of {self.name}"
+
+    def _notes(self) -> Sequence[str]:
+        total = self.total
+        return [
+            f"{total[0]:,.6g} individuals become {total[-1]:,.6g} by time {len(total) - 1:,}.",
+            describe_growth(self.growth_rate),
+            "The indices compare size with that of a population at the stable stage distribution.",
+            *self.notes,
+        ]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        last = len(self.numbers) - 1
+        every = -(-last // (_TIMES_SHOWN - 1))
+        return {
+            "Numbers": self._with_total().iloc[sorted({*range(0, last, every), last})],
+            "Transient indices": pd.DataFrame({"value": self._indices()}).rename_axis("index"),
+            "Bounds (starting wholly in one stage)": self.bounds,
+        }
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {"projection": self._with_total()}
+
+    def _json(self) -> Mapping[str, Any]:
+        return {
+            "name": self.name,
+            "status": self.status,
+            "stages": list(self.numbers.columns),
+            "growth_rate": self.growth_rate,
+            "numbers": self.numbers.to_numpy(),
+            "total": self.total,
+            **self._indices(),
+            "bounds": self.bounds.to_dict("index"),
+            "notes": self.notes,
+        }
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        from jaxdemog.analysis.matrices import dynamics_figures as dynamics
+
+        return {"projection": lambda: dynamics.projection(self.numbers, self.growth_rate)}
+
+
+@in_float64
+def project(
+    matrix: Any,
+    initial: Any,
+    steps: int = 20,
+    *,
+    stages: Sequence[str] | None = None,
+    read: ReadOptions | None = None,
+) -> Projection:
+    """Project a population by ``n(t + 1) = A n(t)``, and measure its transient dynamics.
+
+    Args:
+        matrix: whatever `analyze` takes, or a tuple ``(U, F)``.
+        initial: a number for each stage; a mapping from some stages' names to numbers; or one
+            total, which is spread over the stable stage distribution.
+        steps: how many time steps to project.
+
+    >>> project([[0, 2], [0.5, 0.5]], [8, 0], steps=2).total.tolist()
+    [8.0, 4.0, 10.0]
+    """
+    steps = whole_number("steps", steps, 1, MOST_STEPS)
+    found = inputs.checked(inputs.unchecked(matrix, read=read), stages)
+    if steps * found.A.size > _MOST_WORK:
+        raise InputError(
+            f"with {len(found.A):,} stages the limit is {_MOST_WORK // found.A.size:,} steps."
+        )
+    (values,) = measure([Matrix(found.A, found.stages)])
+    start = initial_numbers(initial, found.stages, values["stable_stage"])
+    numbers = np.asarray(trajectory(found.A, start, steps))
+    if (time := first_true(~(numbers < 1e300).all(axis=1))) is not None:
+        raise InputError(f"the population passes 1e300 at time {time:,}. Project fewer steps.")
+
+    notes = list(found.notes)
+    if values["status"] != Status.OK.text:
+        notes.append(f"Status: {values['status']}, so some indices are undefined.")
+    if values["period"] > 1:
+        notes.append(f"Numbers cycle every {values['period']} steps; inertia is the cycle's mean.")
+    starts = np.vstack([start / start.sum(), np.eye(len(start))])
+    indices = _indices(found.A, starts, values)
+    return Projection(
+        name=found.name,
+        status=values["status"],
+        growth_rate=values["growth_rate"],
+        numbers=pd.DataFrame(numbers, pd.RangeIndex(steps + 1, name="time"), list(found.stages)),
+        bounds=indices.iloc[1:].set_axis(pd.Index(found.stages, name="stage")),
+        notes=tuple(notes),
+        **indices.iloc[0].to_dict(),
+    )
+
+
+def initial_numbers(initial: Any, stages: Sequence[str], stable: np.ndarray) -> np.ndarray:
+    """Numbers in each stage, where one number alone is a total at the stable distribution."""
+    if isinstance(initial, Mapping | list | tuple) or np.ndim(initial) > 0:
+        return amounts(initial, stages, "the initial population")
+    total = amounts(initial, ["the total"], "the initial population")
+    if np.isnan(stable).any():
+        raise InputError(
+            "there is no one stable stage distribution to spread the initial total over. "
+            "Give a number for each stage."
+        )
+    return np.asarray(total * stable)
+
+
+def _indices(A: np.ndarray, starts: np.ndarray, values: Measures) -> pd.DataFrame:
+    rate, value = values["growth_rate"], values["reproductive_value"]
+    for horizon in _HORIZONS:
+        horizon = min(horizon, _MOST_WORK // A.size)
+        found, settled = transients(A, rate, value, starts, values["period"], horizon)
+        if settled or not rate:
+            break
+    else:
+        warn(
+            f"the population had not settled after {horizon:,} steps, so its maximum "
+            "amplification and attenuation may be more extreme than those given."
+        )
+    return pd.DataFrame({name: np.asarray(index) for name, index in found._asdict().items()})

@@ -1,0 +1,285 @@
+"""Everything that one projection matrix has to say."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdemog.analysis.matrices import derivatives, inputs
+from jaxdemog.analysis.matrices.measures import MATURITY, OF_LIFE_CYCLE, measure
+from jaxdemog.core.errors import InputError, one_of
+from jaxdemog.core.names import position_of
+from jaxdemog.core.precision import in_float64
+from jaxdemog.io.matrices import Matrix
+from jaxdemog.io.options import ReadOptions
+from jaxdemog.matrix import ages
+from jaxdemog.matrix.descriptors import generation_time
+from jaxdemog.matrix.status import Status
+from jaxdemog.models.files import load_model
+from jaxdemog.models.model import Model
+from jaxdemog.report.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The life table ends at this age, or once this little of the cohort and of its offspring is left.
+_OLDEST, _NEGLIGIBLE = 2_000, 1e-6
+
+_EXPLANATIONS = {
+    Status.ZERO_GROWTH.text: "No stage leads back to itself, so the population dies out within "
+    "one lifetime and has no stable stage distribution.",
+    Status.REPEATED.text: "Separate groups of stages grow at the same rate, so growth rate has no "
+    "derivatives, and the long run can depend on where the population starts.",
+    Status.IMMORTAL.text: "Some stage never dies, so what is summed over a lifetime is infinite.",
+    Status.NO_CONVERGENCE.text: "The entries span too many orders of magnitude to be solved.",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Analysis(Result):
+    """What `analyze` finds. Arrays are in the order of `stages`, and the undefined is NaN.
+
+    Measures of a lifetime are None unless survival and reproduction were given apart.
+    `life_expectancy` and `lifespan_variance` have a value for each stage; maturity, the cohort
+    generation time and `life_table` are those of a cohort that is of age 1 in the stage `start`.
+    """
+
+    matrix: Matrix
+    start: str
+    status: str
+    growth_rate: float
+    stable_stage: np.ndarray
+    reproductive_value: np.ndarray
+    sensitivity: np.ndarray
+    elasticity: np.ndarray
+    damping_ratio: float
+    irreducible: bool
+    primitive: bool
+    period: int
+    net_reproductive_rate: float | None = None
+    generation_time_log_ratio: float | None = None
+    generation_time_parent_age: float | None = None
+    generation_time_cohort: float | None = None
+    life_expectancy: np.ndarray | None = None
+    lifespan_variance: np.ndarray | None = None
+    maturity_probability: float | None = None
+    age_at_maturity: float | None = None
+    life_table: pd.DataFrame | None = None
+    parameters: pd.DataFrame | None = None
+    second_derivatives: pd.DataFrame | None = None
+    parameter_second_derivatives: pd.DataFrame | None = None
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The names of the stages."""
+        return self.matrix.stages
+
+    @property
+    def by_stage(self) -> pd.DataFrame:
+        """The measures that each stage has, indexed by its name."""
+        names = ("stable_stage", "reproductive_value", "life_expectancy", "lifespan_variance")
+        columns = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return pd.DataFrame(columns, index=pd.Index(self.stages, name="stage"))
+
+    @property
+    def by_transition(self) -> pd.DataFrame:
+        """The transitions that occur, indexed as "juvenile -> adult", the most elastic first."""
+        rows, columns, names = derivatives.transitions(self.matrix.A > 0, self.stages)
+        arrays = {"rate": self.matrix.A, "sensitivity": self.sensitivity}
+        table = pd.DataFrame(
+            {
+                key: x[rows, columns]
+                for key, x in (arrays | {"elasticity": self.elasticity}).items()
+            },
+            index=pd.Index(names, name="transition"),
+        )
+        # Rounded, so that elasticities which are equal in theory stay in the life cycle's order.
+        return table.iloc[np.argsort(-table["elasticity"].round(12).to_numpy(), kind="stable")]
+
+    def _elasticity_by_process(self) -> dict[str, float]:
+        parts = {"survival": self.matrix.U, "reproduction": self.matrix.F, "clonal": self.matrix.C}
+        return {
+            name: float(np.sum(part * self.sensitivity) / (self.growth_rate or math.nan))
+            for name, part in parts.items()
+            if part is not None
+        }
+
+    def _title(self) -> str:
+        return f"Analysis of {self.matrix.name}"
+
+    def _notes(self) -> Sequence[str]:
+        notes = [describe_growth(self.growth_rate)] if math.isfinite(self.growth_rate) else []
+        if self.status != Status.OK.text:
+            notes.append(f"Status: {self.status}. {_EXPLANATIONS[self.status]}")
+        if self.period > 1:
+            notes.append(
+                f"The life cycle is periodic: numbers cycle every {self.period} time steps around "
+                "the stable stage distribution, and do not settle on it."
+            )
+        if not self.irreducible:
+            notes.append("The life cycle is reducible: some stages never lead to some others.")
+        if self.matrix.U is None:
+            notes.append("For R0, generation time and lifespan, give U and F apart.")
+        else:
+            notes.append(f"Ages count from 1, in {self.start!r}. Times are in time steps.")
+        if self.parameters is not None and (flat := self.parameters["sensitivity"] == 0).any():
+            notes.append(
+                f"A tiny change in {', '.join(flat.index[flat])} does nothing. One that acts in "
+                "steps, as an age does, may still matter: vary it in a sweep."
+            )
+        return [*notes, *self.matrix.notes]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        names = ("growth_rate", "damping_ratio", *OF_LIFE_CYCLE, *MATURITY)
+        values = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        values |= {f"elasticity_to_{k}": x for k, x in self._elasticity_by_process().items()}
+        tables = {
+            "Population": pd.DataFrame({"value": values}).rename_axis("measure"),
+            "Stages": self.by_stage,
+            "Transitions (most elastic first)": self.by_transition,
+            "Parameters": self.parameters,
+            "Second derivatives by transition": self.second_derivatives,
+            "Second derivatives by parameter": self.parameter_second_derivatives,
+        }
+        return {caption: table for caption, table in tables.items() if table is not None}
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        arrays = {"matrix": self.matrix.A, "sensitivity": self.sensitivity}
+        tables = {
+            name: pd.DataFrame(array, pd.Index(self.stages, name="to"), list(self.stages))
+            for name, array in (arrays | {"elasticity": self.elasticity}).items()
+        }
+        return tables if self.life_table is None else tables | {"life_table": self.life_table}
+
+    def _json(self) -> Mapping[str, Any]:
+        document = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        for name, table in document.items():
+            if isinstance(table, pd.DataFrame):
+                by_age = name == "life_table"
+                document[name] = (
+                    table.reset_index().to_dict("list") if by_age else table.to_dict("index")
+                )
+        return {
+            "name": self.matrix.name,
+            "stages": self.stages,
+            **document,
+            "matrix": self.matrix.A,
+            "elasticity_by_process": self._elasticity_by_process() or None,
+            "notes": self.matrix.notes,
+        }
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        from jaxdemog.analysis.matrices import figures as matrices
+        from jaxdemog.analysis.matrices import life_cycle_figure as life_cycle
+
+        figures = {}
+        if np.isfinite(self.elasticity).all():
+            figures = {
+                "elasticity": lambda: matrices.elasticity_bars(self.by_transition, self.parameters),
+                "heat_maps": lambda: matrices.heat_maps(
+                    self.matrix, self.sensitivity, self.elasticity
+                ),
+                "stages": lambda: matrices.stage_bars(self.by_stage),
+            }
+        if len(self.stages) <= life_cycle.MOST_STAGES_DRAWN:
+            figures["life_cycle"] = lambda: life_cycle.graph(self.matrix, self.elasticity)
+        if (table := self.life_table) is not None:
+            figures["life_table"] = lambda: matrices.life_table(table)
+        return figures
+
+
+def describe_growth(rate: float) -> str:
+    """A growth rate in words.
+
+    >>> describe_growth(0.95)
+    'In the long run the population declines by 5 % each time step.'
+    """
+    if abs(rate - 1) < 1e-12:
+        return "In the long run the population neither grows nor declines."
+    if rate >= 2:
+        return f"In the long run the population multiplies by {rate:.5g} each time step."
+    verb = "grows" if rate > 1 else "declines"
+    return f"In the long run the population {verb} by {100 * abs(rate - 1):.3g} % each time step."
+
+
+@in_float64
+def analyze(
+    matrix: Any = None,
+    *,
+    U: Any = None,
+    F: Any = None,
+    C: Any = None,
+    stages: Sequence[str] | None = None,
+    start: str | None = None,
+    scale: str = "stable_stage",
+    second_derivatives: bool = False,
+    read: ReadOptions | None = None,
+) -> Analysis:
+    """Analyse one projection matrix, or a model at its central values.
+
+    Args:
+        matrix: an array, DataFrame, file, MATLAB string, `Model`, model file or built-in model.
+            Entry ``[i, j]`` is the contribution of stage `j` to stage `i`.
+        U, F, C: survival, sexual reproduction and clonal reproduction, in any of those forms.
+            With `matrix`, whichever of `U` and `F` is left out is the remainder.
+        stages: names for the stages.
+        start: the stage where life begins, by default the first.
+        scale: "stable_stage" scales reproductive value to ``v . w = 1``, and "first_stage" to
+            ``v[0] = 1``.
+        second_derivatives: also find how each sensitivity changes with each transition.
+        read: overrides for reading files.
+
+    >>> result = analyze(U=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0, 0]], stages=["calf", "cow"])
+    >>> print(f"{result.growth_rate:.3f} {result.generation_time_log_ratio:.3f}")
+    1.000 3.000
+    """
+    one_of("scale", scale, ("stable_stage", "first_stage"))
+    source = load_model(matrix) if inputs.names_a_model(matrix) else matrix
+    if source is None or any(part is not None for part in (U, F, C)):
+        found = inputs.combined(source, U, F, C, read=read)
+    else:
+        found = inputs.unchecked(source, read=read)
+    found = inputs.checked(found, stages)
+    if start is not None and found.U is None:
+        raise InputError("start needs survival and reproduction apart: give U and F.")
+    first = 0 if start is None else position_of(start, found.stages)
+
+    (values,) = measure([found])
+    if scale == "first_stage":
+        values["reproductive_value"] /= values["reproductive_value"][0] or math.nan
+    if found.U is not None and found.reproduction is not None:
+        values.update({name: float(values[name][first]) for name in MATURITY})
+        if first:
+            cohort = generation_time(found.U, found.reproduction, "cohort", start=first)
+            values["generation_time_cohort"] = float(cohort)
+        values["life_table"] = _life_table(found, first)
+    if second_derivatives:
+        values["second_derivatives"] = derivatives.second_by_transition(found.A, found.stages)
+    if isinstance(source, Model) and source.parameters:
+        rate, by_entry = values["growth_rate"], values["sensitivity"]
+        values["parameters"] = derivatives.by_parameter(source, rate, by_entry)
+        if second_derivatives:
+            second = derivatives.second_by_parameter(source, found.A, by_entry)
+            values["parameter_second_derivatives"] = second
+    return Analysis(found, found.stages[first], **values)
+
+
+def _life_table(matrix: Matrix, start: int) -> pd.DataFrame:
+    alive, fecundity = map(
+        np.asarray, ages.life_table(matrix.U, matrix.reproduction, start, _OLDEST)
+    )
+    # With survival above 1 a cohort can overflow, and with none left it has no fecundity.
+    count = int(np.sum(np.isfinite(alive) & np.isfinite(fecundity) & (alive < 1e100)))
+    offspring = alive[:count] * fecundity[:count]
+    to_come = np.cumsum(offspring[::-1])[::-1]
+    matters = (alive[:count] >= _NEGLIGIBLE) | (to_come > _NEGLIGIBLE * to_come[0])
+    count = int(np.flatnonzero(matters)[-1]) + 1
+    return pd.DataFrame(
+        {"survivorship": alive[:count], "fecundity": fecundity[:count]},
+        index=pd.RangeIndex(1, count + 1, name="age"),
+    )

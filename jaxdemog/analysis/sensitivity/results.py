@@ -1,0 +1,219 @@
+"""The results of sensitivity studies."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdemog.analysis.sensitivity.study import Study
+from jaxdemog.report.result import Estimate, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+# Estimates by output, and then by parameter or group.
+Measure = dict[str, dict[Any, Estimate]]
+
+_MOST_PANELS = 12
+
+
+class _Sensitivity(Result):
+    def __init__(
+        self,
+        study: Study,
+        groups: Mapping[str, tuple[str, ...]],
+        found: Mapping[str, np.ndarray],
+        measures: dict[str, Measure],
+    ) -> None:
+        self._name, self._outputs = study.subject.name, study.subject.columns
+        self._samples, self._seed = len(study.design), study.design.seed
+        self._evaluations, self._study_notes = study.evaluations, study.notes
+        self._groups, self._measures = dict(groups), measures
+        self._mean, self._sd = (found[key][0].tolist() for key in ("mean", "sd"))
+        self.failed = study.failures
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row for each output, measure and parameter, with its 95 % interval."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {"output": output, "measure": kind, "parameter": _label(key), **dataclasses.asdict(e)}
+            for output in self._outputs
+            for kind, measure in self._measures.items()
+            for key, e in measure[output].items()
+        )
+
+    def _ranked(self, kind: str, output: str) -> list[Any]:
+        estimates = self._measures[kind][output]
+        return sorted(
+            estimates, key=lambda key: -np.nan_to_num(estimates[key].value, nan=-math.inf)
+        )
+
+    def _table(self, output: str, kinds: Mapping[str, str], by: str) -> pd.DataFrame:
+        import pandas as pd
+
+        keys = self._ranked(by, output)
+        columns = {}
+        for kind, heading in kinds.items():
+            estimates = [self._measures[kind][output][key] for key in keys]
+            columns[heading] = [e.value for e in estimates]
+            columns[f"{heading} +/-"] = [float(f"{e.upper - e.value:.2g}") for e in estimates]
+        return pd.DataFrame(columns, pd.Index(list(map(_label, keys)), name="parameter"))
+
+    def _caption(self, output: str) -> str:
+        o = self._outputs.index(output)
+        return f"{output} (mean {self._mean[o]:.5g}, sd {self._sd[o]:.3g})"
+
+    def _title_of(self, method: str) -> str:
+        return (
+            f"{self._name}: {method} from {self._samples:,} samples "
+            f"({self._evaluations:,} evaluations, seed {self._seed})"
+        )
+
+    def _notes(self) -> list[str]:
+        joined = [
+            f"{label} stands for {', '.join(names)}."
+            if label != " + ".join(names)
+            else f"{', '.join(names)} depend on each other, and are judged as one."
+            for label, names in self._groups.items()
+            if names != (label,)
+        ]
+        return [*joined, *self._study_notes]
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {"All estimates": self.to_pandas()}
+
+    def _json(self) -> dict[str, Any]:
+        outputs = {}
+        for o, output in enumerate(self._outputs):
+            measures = {kind: _nested(found[output]) for kind, found in self._measures.items()}
+            outputs[output] = {"mean": self._mean[o], "sd": self._sd[o], **measures}
+        return {
+            "model": self._name,
+            "samples": self._samples,
+            "evaluations": self._evaluations,
+            "failed": self.failed,
+            "groups": self._groups,
+            "outputs": outputs,
+        }
+
+    def _bars(self, kinds: Mapping[str, str], by: str, axis: str) -> Callable[[], Figure]:
+        from jaxdemog.analysis.sensitivity.figures import bars
+
+        shown = {}
+        for output in self._outputs[:_MOST_PANELS]:
+            keys = self._ranked(by, output)
+            shown[output] = {
+                heading: {_label(key): self._measures[kind][output][key] for key in keys}
+                for kind, heading in kinds.items()
+            }
+        return functools.partial(bars, shown, axis)
+
+
+_ORDERS = {"first_order": "first order", "total": "total"}
+_PAIRS = {"second_order": "second order"}
+
+
+class SobolResult(_Sensitivity):
+    """``result.total["growth_rate"]["sigma_a"]`` is an estimate, with its interval."""
+
+    @property
+    def first_order(self) -> Measure:
+        """The share of variance that knowing each parameter would remove, on average."""
+        return self._measures["first_order"]
+
+    @property
+    def total(self) -> Measure:
+        """The share that would remain if all other parameters were known."""
+        return self._measures["total"]
+
+    @property
+    def second_order(self) -> Measure | None:
+        """The share due to the interaction of each pair, if that was asked for."""
+        return self._measures.get("second_order")
+
+    def _title(self) -> str:
+        return self._title_of("Sobol indices")
+
+    def _notes(self) -> list[str]:
+        output = self._outputs[0]
+        best = self._ranked("first_order", output)[0]
+        share = self.first_order[output][best].value
+        finding = f"Knowing {best} would remove the most variance of {output}: {100 * share:.0f} %."
+        return [finding] * (share > 0) + super()._notes()
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        for output in self._outputs:
+            tables[self._caption(output)] = _rounded(self._table(output, _ORDERS, "total"))
+            if self.second_order and self.second_order[output]:
+                tables[f"Pairs for {output}"] = _rounded(
+                    self._table(output, _PAIRS, "second_order")
+                )
+        return tables
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        axis = "Sobol index (share of variance), with 95 % interval"
+        figures = {"indices": self._bars(_ORDERS, "total", axis)}
+        if self.second_order and len(self._groups) > 1:
+            figures["pairs"] = self._bars(_PAIRS, "second_order", axis)
+        return figures
+
+
+class ScreeningResult(_Sensitivity):
+    """``result["mu_star"]["growth_rate"]["sigma_a"]`` is an estimate, with its interval."""
+
+    def __getitem__(self, measure: str) -> Measure:
+        from jaxdemog.core.errors import one_of
+
+        return self._measures[one_of("measure", measure, self._measures)]
+
+    @property
+    def _main(self) -> str:
+        return next(iter(self._measures))
+
+    def _title(self) -> str:
+        return self._title_of("Morris effects" if self._main == "mu_star" else "derivatives")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        kinds = {kind: kind for kind in self._measures}
+        hidden = [f"{kind} +/-" for kind in kinds if kind != self._main]
+        return {
+            self._caption(output): self._table(output, kinds, self._main).drop(columns=hidden)
+            for output in self._outputs
+        }
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        if self._main == "mu_star":
+            kinds = {"mu_star": "mean size (mu*)", "sigma": "spread (sigma)"}
+            axis = "Effect across the parameter's whole distribution (units of the output)"
+            return {"effects": self._bars(kinds, self._main, axis)}
+        axis = "Upper bound on the total Sobol index (share of variance)"
+        return {"bounds": self._bars({self._main: "bound"}, self._main, axis)}
+
+
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """To five decimals, with no interval shown as narrower than that."""
+    reaches = table.filter(like="+/-").clip(lower=1e-5)
+    return table.assign(**reaches).round(5)
+
+
+def _label(key: str | tuple[str, str]) -> str:
+    return key if isinstance(key, str) else " x ".join(key)
+
+
+def _nested(estimates: Mapping[Any, Estimate]) -> dict[str, Any]:
+    """Pairs become ``{first: {second: estimate}}``, as JSON has no other keys than text."""
+    nested: dict[str, Any] = {}
+    for key, estimate in estimates.items():
+        if isinstance(key, str):
+            nested[key] = estimate
+        else:
+            nested.setdefault(key[0], {})[key[1]] = estimate
+    return nested

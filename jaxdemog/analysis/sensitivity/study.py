@@ -1,0 +1,240 @@
+"""What all sensitivity studies share: sums taken chunk by chunk, failed rows, and intervals.
+
+The sample is cut into 16 to 32 consecutive sections, each an even sample in itself. Intervals come
+from leaving out one section at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxdemog.analysis.sensitivity.subject import Subject
+from jaxdemog.analysis.sweep.run import warn_of_survival
+from jaxdemog.core.errors import InputError, checked_seed, real_number, warn, whole_number
+from jaxdemog.engine.chunk import power_of_two
+from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS, counted
+from jaxdemog.engine.designs import MOST_ROWS, Sample
+from jaxdemog.engine.workers import Progress, feeders, in_order
+from jaxdemog.matrix.status import TEXTS, Status
+from jaxdemog.report.result import Estimate
+
+FEWEST_SAMPLES = 32
+_SECTIONS = 16
+_TASKS, _MOST_CHUNKS_IN_TASK = 256, 64
+
+# Arrays with the outputs on their last axis.
+Sums = dict[str, np.ndarray]
+Failed = str | float | Sequence[float] | None
+
+
+def design_of(n: int, seed: int) -> Sample:
+    return Sample(
+        whole_number("the number of samples", n, FEWEST_SAMPLES, MOST_ROWS),
+        checked_seed(seed),
+        "sobol",
+    )
+
+
+class Study(ABC):
+    """A method says which points to evaluate, what to sum, and what the sums mean."""
+
+    def __init__(self, subject: Subject, design: Sample, failed: Failed) -> None:
+        self.subject, self.design = subject, design
+        self.failed = _policy(failed, subject.columns)
+        self.section_rows = power_of_two(len(design) / _SECTIONS, 1, MOST_ROWS)
+        chunks = len(design) // subject.chunk_rows
+        self._task_rows = subject.chunk_rows * min(max(chunks // _TASKS, 1), _MOST_CHUNKS_IN_TASK)
+        self.centre = np.zeros(len(subject.columns))
+        self.evaluations = self.failures = 0
+        self.notes: list[str] = []
+
+    @abstractmethod
+    def drawing(self) -> tuple[Callable[..., Any], int]:
+        """A hashable function of uniforms, and how many it takes for each parameter."""
+
+    @abstractmethod
+    def points(self, drawn: Any) -> list[Sequence[Any]]:
+        """Each set of parameter columns at which the outputs are needed."""
+
+    @abstractmethod
+    def sums(self, values: np.ndarray, drawn: Any, rows: slice) -> Sums:
+        """From `values` ``(points, outputs, rows)``, which are 0 in rows that are dropped."""
+
+    @abstractmethod
+    def statistics(self, sums: Sums) -> Sums:
+        """What is estimated. The sums include "count", the rows that were used."""
+
+    def values_at(
+        self, points: Sequence[Sequence[Any]], rows: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs ``(points, outputs, rows)``, less `centre`, and their codes."""
+        values = np.empty((len(points), len(self.centre), rows))
+        codes = np.empty((len(points), rows), np.int8)
+        for point, found, code in zip(points, values, codes, strict=True):
+            self.subject.evaluate(point, found, code)
+        values -= self.centre[:, None]
+        return values, codes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "draws"}
+
+    @cached_property
+    def draws(self) -> Callable[[int], Any]:
+        return self.design._drawn(*self.drawing(), self.subject.inputs, self.subject.chunk_rows)
+
+    def run(self, scheduler: Any, progress: Progress | None) -> dict[str, np.ndarray]:
+        """Each statistic's value, standard error and interval, on the first axis."""
+        n = len(self.design)
+        # Sums are taken around a typical value, so that a large mean costs no precision.
+        first = self.points(self.draws(0))[:1]
+        pilot = self.values_at(first, min(n, self.subject.chunk_rows, 256))[0][0]
+        self.centre = np.array(
+            [np.median(x[np.isfinite(x)] if np.isfinite(x).any() else 0) for x in pilot]
+        )
+
+        sections: dict[int, Sums] = {}
+        counts = np.zeros((2, 2 * DOUBTFUL), np.int64)
+        starts = range(0, n, self._task_rows)
+        tasks = in_order(self._task, starts, feeders(), scheduler)
+        for start, (found, more) in zip(starts, tasks, strict=True):
+            counts += more
+            for section, sums in found.items():
+                _add(sections, section, sums)
+            if counts[1].any() and self.failed is None:
+                tasks.close()
+                raise InputError(_refusal(counts, start + self._task_rows >= n))
+            if progress is not None:
+                progress(min(start + self._task_rows, n), n)
+        self._report(counts)
+        return self._jackknife(list(sections.values()))
+
+    def _task(self, start: int) -> tuple[dict[int, Sums], np.ndarray]:
+        """Sums by section, and the codes of all evaluations and of those that failed."""
+        n, size, draws = len(self.design), self.subject.chunk_rows, self.draws
+        sections: dict[int, Sums] = {}
+        counts = np.zeros((2, 2 * DOUBTFUL), np.int64)
+        for first in range(start, min(start + self._task_rows, n), size):
+            drawn, rows = draws(first), min(size, n - first)
+            values, codes = self.values_at(self.points(drawn), rows)
+            counts[0] += counted(codes)
+            bad, used = ~np.isfinite(values), None
+            if bad.any():
+                per_point = bad.any(axis=1).reshape(len(codes), -1, rows).any(axis=1)
+                counts[1] += counted(codes[per_point])
+                if isinstance(self.failed, list):
+                    values = np.where(bad, (self.failed - self.centre)[:, None], values)
+                else:
+                    used = ~bad.any(axis=0)
+                    values = np.where(used, values, 0)
+            for section, part in self._sections(first, rows):
+                count = part.stop - part.start if used is None else used[:, part].sum(axis=1)
+                sums = self.sums(values[..., part], drawn, part)
+                _add(sections, section, {**sums, "count": np.full(len(self.centre), count, float)})
+        return sections, counts
+
+    def _sections(self, first: int, rows: int) -> Iterator[tuple[int, slice]]:
+        size = self.section_rows
+        for section in range(first // size, (first + rows - 1) // size + 1):
+            begin = section * size - first
+            yield section, slice(max(begin, 0), min(begin + size, rows))
+
+    def _report(self, counts: np.ndarray) -> None:
+        self.evaluations, self.failures = counts.sum(axis=1).tolist()
+        warn_of_survival(int(counts[0, DOUBTFUL:].sum()), self.evaluations)
+        if self.failures and self.failed == "drop":
+            self.notes.append(
+                f"{_failures(counts)}, and the samples that needed them were dropped."
+            )
+            warn(
+                f"{self.notes[-1]} That distorts the result unless they are few, because the "
+                "parameters of the remaining samples are no longer independent."
+            )
+        elif self.failures and isinstance(self.failed, list):
+            pairs = zip(self.failed, self.subject.columns, strict=True)
+            given = ", ".join(f"{value:g} for {output}" for value, output in pairs)
+            self.notes.append(f"{_failures(counts)}, and count as {given}.")
+
+    def _jackknife(self, sections: list[Sums]) -> dict[str, np.ndarray]:
+        from scipy.special import stdtrit
+
+        count = len(sections)
+
+        def without(left_out: int | None) -> Sums:
+            kept = [sums for i, sums in enumerate(sections) if i != left_out]
+            return self.statistics({key: sum(sums[key] for sums in kept) for key in kept[0]})  # type: ignore[misc]
+
+        found = {}
+        with np.errstate(invalid="ignore", divide="ignore"):
+            others = [without(i) for i in range(count)]
+            for key, value in without(None).items():
+                se = np.std([other[key] for other in others], axis=0) * math.sqrt(count - 1)
+                reach = stdtrit(count - 1, 0.975) * se
+                found[key] = np.array([value, se, value - reach, value + reach])
+        return found
+
+
+def spread(sums: Sums, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean (less the centre) and variance, from the sums of so many `samples` a row."""
+    mean = sums["values"] / (samples * sums["count"])
+    variance = sums["squares"] / (samples * sums["count"]) - mean**2
+    return mean, np.maximum(variance, 0)
+
+
+def by_output(
+    array: np.ndarray, outputs: Sequence[str], labels: Sequence[Any]
+) -> dict[str, dict[Any, Estimate]]:
+    """Estimates by output and label, from an array ``(4, labels, outputs)``."""
+    return {
+        output: {label: Estimate(*array[:, i, o].tolist()) for i, label in enumerate(labels)}
+        for o, output in enumerate(outputs)
+    }
+
+
+def swapped(
+    base: Sequence[Any], other: Sequence[Any], names: Sequence[str], groups: Mapping[str, Any]
+) -> list[Sequence[Any]]:
+    """For each group, the columns of `base` with that group's taken from `other`."""
+    return [
+        [y if name in group else x for name, x, y in zip(names, base, other, strict=True)]
+        for group in groups.values()
+    ]
+
+
+def _policy(failed: Failed, outputs: Sequence[str]) -> str | list[float] | None:
+    """Each output has its own stand-in: a growth rate of 0 is a "growth_rate < 1" of 1."""
+    if failed is None or (isinstance(failed, str) and failed == "drop"):
+        return failed
+    given = list(failed) if isinstance(failed, list | tuple | np.ndarray) else [failed]
+    values = [real_number('failed, unless it is "drop",', value) for value in given]
+    if len(values) != len(outputs):
+        raise InputError(
+            f"failed needs one number for each output ({', '.join(outputs[:12])}), in that order."
+        )
+    return values
+
+
+def _add(sections: dict[int, Sums], section: int, sums: Sums) -> None:
+    earlier = sections.get(section)
+    sections[section] = {k: earlier[k] + v for k, v in sums.items()} if earlier else sums
+
+
+def _failures(counts: np.ndarray, whole: bool = True) -> str:
+    by_status = counts[1].reshape(-1, STATUS_BITS + 1).sum(axis=0)
+    by_status[Status.UNDEFINED] += by_status[Status.OK]
+    causes = ", ".join(f"{t} {n:,}" for t, n in zip(TEXTS[1:], by_status[1:], strict=False) if n)
+    of = f"{'' if whole else 'the first '}{counts[0].sum():,}"
+    return f"{counts[1].sum():,} of {of} evaluations gave no finite output ({causes})"
+
+
+def _refusal(counts: np.ndarray, whole: bool) -> str:
+    return (
+        f"{_failures(counts, whole)}, so there are no indices. Narrow the parameters' ranges, or "
+        "say how to treat them: --failed drop leaves them out, and --failed NUMBER replaces them "
+        "(failed= in Python)."
+    )

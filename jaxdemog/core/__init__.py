@@ -1,0 +1,1 @@
+"""What every other subpackage uses: errors, names, precision, compiling and traces."""

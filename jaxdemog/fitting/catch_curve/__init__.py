@@ -1,0 +1,1 @@
+"""Total mortality from the ages in a catch."""

@@ -1,0 +1,206 @@
+"""The posterior of a growth curve, sampled by numpyro's NUTS."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from numpyro import diagnostics
+from numpyro.distributions import biject_to
+from numpyro.infer import NUTS
+
+from jaxdemog.core.compiling import BRIEF, compiled
+from jaxdemog.core.errors import InputError, warn
+from jaxdemog.fitting.growth.kernel import CURVES
+from jaxdemog.inference.priors import Prior, parse_priors, sample_priors
+from jaxdemog.io.observations import padded
+
+CHAINS = 4
+_ORDER = ("l_inf", "k", "l0", "t0", "sigma")
+_WARMUP = 1000
+_SHORT = 300_000  # ages times steps, below which compiling takes longer than sampling
+_ACCEPTANCE = 0.95  # small steps, as the ridge between l_inf and k is curved
+_CANDIDATES = 200  # draws from the priors, of which the likeliest starts a chain
+_PRIOR_DRAWS = 100_000  # enough for a smooth histogram of a prior much wider than its posterior
+# The limits of Vehtari et al. (2021).
+_HIGHEST_R_HAT = 1.01
+_FEWEST_EFFECTIVE = 400
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """Draws of all chains, one after another, with the checks on them and the priors' own draws."""
+
+    draws: pd.DataFrame
+    checks: pd.DataFrame
+    divergences: int
+    priors: dict[str, str]
+    prior_draws: pd.DataFrame
+
+
+@dataclasses.dataclass(frozen=True)
+class _Model:
+    """All that the compiled sampler depends on, apart from the data."""
+
+    priors: tuple[Prior, ...]
+    curve: str
+    lognormal: bool
+
+    def constrain(
+        self, constants: Mapping[str, Array], free: Array
+    ) -> tuple[dict[str, Array], Array]:
+        """Parameters from unbounded coordinates, and the log prior density of the coordinates."""
+        values: dict[str, Array] = {}
+        density = jnp.zeros(())
+        for index, prior in enumerate(self.priors):
+            distribution = prior.distribution({**constants, **values})
+            transform = biject_to(distribution.support)
+            values[prior.name] = value = transform(free[index])
+            density += distribution.log_prob(value)
+            density += transform.log_abs_det_jacobian(free[index], value)
+        return values, density
+
+    def release(self, constants: Mapping[str, Array], values: Mapping[str, Array]) -> Array:
+        values = {**constants, **values}
+        supports = {prior.name: prior.distribution(values).support for prior in self.priors}
+        return jnp.stack([biject_to(space).inv(values[name]) for name, space in supports.items()])
+
+    def potential(self, data: Mapping[str, Any], free: Array) -> Array:
+        values, density = self.constrain(data["constants"], free)
+        l_inf, k, sigma = values["l_inf"], values["k"], values["sigma"]
+        l0 = (
+            -l_inf * jnp.expm1(k * values["t0"]) if "t0" in values else values.get("l0", data["l0"])
+        )
+        size = CURVES[self.curve](data["age"], l_inf, k, l0)
+        expected = jnp.log(size) if self.lognormal else size
+        squares = data["within"] + jnp.sum(data["count"] * (expected - data["mean"]) ** 2)
+        return jnp.sum(data["count"]) * jnp.log(sigma) + squares / (2 * sigma**2) - density
+
+
+def _chain(
+    model: _Model,
+    samples: int,
+    data: Mapping[str, Any],
+    candidates: Mapping[str, Any],
+    key: Array,
+) -> tuple[dict[str, Array], Array, Array]:
+    potential = functools.partial(model.potential, data)
+    starts = jax.vmap(model.release, (None, 0))(data["constants"], candidates)
+    energy = jnp.nan_to_num(jax.vmap(potential)(starts), nan=jnp.inf, posinf=jnp.inf)
+    kernel = NUTS(potential_fn=potential, dense_mass=True, target_accept_prob=_ACCEPTANCE)
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state = kernel.sample(state, (), {})
+        return state, (state.z, state.diverging)
+
+    first = kernel.init(key, _WARMUP, starts[jnp.argmin(energy)], (), {})
+    _, (free, diverging) = lax.scan(step, first, length=_WARMUP + samples)
+    values, _ = jax.vmap(model.constrain, (None, 0))(data["constants"], free[_WARMUP:])
+    return values, jnp.sum(diverging[_WARMUP:]), jnp.isfinite(jnp.min(energy))
+
+
+_short_chain, _long_chain = compiled(BRIEF, static=2)(_chain), compiled({}, static=2)(_chain)
+
+
+def complete_priors(
+    given: Mapping[str, str],
+    ages: np.ndarray,
+    sizes: np.ndarray,
+    curve: str,
+    lognormal: bool,
+    l0: float | None,
+) -> tuple[Prior, ...]:
+    """The priors given, and for the other parameters wide ones on the scale of the data."""
+    birth = [name for name in ("l0", "t0") if name in given]
+    if len(birth) + (l0 is not None) > 1:
+        raise InputError("give only one of a fixed l0, a prior on l0 and a prior on t0.")
+    if birth == ["t0"] and curve != "von-bertalanffy":
+        raise InputError(f"the {curve} curve never reaches size 0, so it has no t0. Use l0.")
+    texts = {
+        "l_inf": f"lognormal({math.log(sizes.max()):.3g}, 0.7)",
+        "k": f"lognormal({math.log(2 / ages.max()):.3g}, 1.5)",
+        "sigma": f"half_cauchy({1 if lognormal else sizes.mean():.3g})",
+    }
+    if l0 is None and not birth:
+        texts["l0"] = f"uniform(0, {sizes.max():.4g})"
+    return parse_priors(texts | dict(given), _ORDER, signed=["t0"])
+
+
+def sample_posterior(
+    ages: np.ndarray,
+    sizes: np.ndarray,
+    curve: str,
+    lognormal: bool,
+    l0: float | None,
+    priors: tuple[Prior, ...],
+    samples: int,
+    rng: np.random.Generator,
+    place: str,
+) -> Posterior:
+    """Run the chains, and warn if they cannot be trusted."""
+    prior_draws = sample_priors(priors, _PRIOR_DRAWS, rng)
+    values = np.log(sizes) if lognormal else sizes
+    distinct, index, count = np.unique(ages, return_inverse=True, return_counts=True)
+    mean = np.bincount(index, values) / count
+    data = {
+        "age": distinct[-1] + padded(distinct - distinct[-1], tightly=True),
+        "count": padded(count * 1.0, tightly=True),
+        "mean": padded(mean, tightly=True),
+        "within": np.sum((values - mean[index]) ** 2),
+        "l0": np.float64(np.nan if l0 is None else l0),
+        "constants": {k: np.float64(x) for prior in priors for k, x in prior.constants.items()},
+    }
+    model, runs = _Model(priors, curve, lognormal), []
+    run = _short_chain if len(distinct) * (_WARMUP + samples) <= _SHORT else _long_chain
+    for chain in range(CHAINS):
+        own = {name: drawn[chain::CHAINS][:_CANDIDATES] for name, drawn in prior_draws.items()}
+        runs.append(run(model, samples, data, own, jax.random.key(rng.integers(2**31))))
+    chains, divergences, started = jax.tree.map(lambda *parts: np.stack(parts), *runs)
+    if not started.all():
+        raise InputError(f"{place}: the priors allow no curve that could give these sizes.")
+
+    chains = {name: chains[name] for name in dict.fromkeys([*_ORDER, *chains]) if name in chains}
+    checks = pd.DataFrame(
+        {name: _checks(drawn) for name, drawn in chains.items()}, ["r_hat", "effective_draws"]
+    ).T
+    _warn_of_poor_sampling(checks, int(divergences.sum()), place)
+    draws = pd.DataFrame({name: drawn.ravel() for name, drawn in chains.items()})
+    if "t0" in draws:
+        draws["l0"] = -draws["l_inf"] * np.expm1(draws["k"] * draws["t0"])
+    elif l0 is not None:
+        draws["l0"] = l0
+    texts = {prior.name: prior.text for prior in priors}
+    return Posterior(draws, checks, int(divergences.sum()), texts, pd.DataFrame(prior_draws))
+
+
+def _checks(chains: np.ndarray) -> tuple[float, float]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = diagnostics.split_gelman_rubin(chains)
+        return float(r_hat), float(np.floor(diagnostics.effective_sample_size(chains)))
+
+
+def _warn_of_poor_sampling(checks: pd.DataFrame, divergences: int, place: str) -> None:
+    remedy = "Raise --samples, or give narrower priors."
+    if unmixed := checks.index[~(checks["r_hat"] <= _HIGHEST_R_HAT)].tolist():
+        warn(
+            f"{place}: the chains disagree on {', '.join(unmixed)} (R-hat above "
+            f"{_HIGHEST_R_HAT}), so the estimates cannot be trusted. {remedy}"
+        )
+    if sparse := checks.index[~(checks["effective_draws"] >= _FEWEST_EFFECTIVE)].tolist():
+        warn(
+            f"{place}: fewer than {_FEWEST_EFFECTIVE} effective draws of {', '.join(sparse)}, so "
+            f"the intervals are rough. {remedy}"
+        )
+    if divergences:
+        warn(
+            f"{place}: {divergences:,} of the sampler's steps diverged, so it may have missed "
+            "part of the posterior. Narrower priors usually cure this."
+        )

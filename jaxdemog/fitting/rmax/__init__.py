@@ -1,0 +1,1 @@
+"""The maximum intrinsic rate of increase."""

@@ -1,0 +1,1 @@
+"""What all fits share: the minimiser, priors, and a fit's uncertainty."""

@@ -1,0 +1,123 @@
+"""What every analysis returns: an object that prints, plots, saves and converts to JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxdemog.core.errors import InputError, one_of
+from jaxdemog.core.folders import require_empty
+from jaxdemog.report.tables import format_cell, format_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A value with its standard error and 95 % interval. What is undefined is NaN."""
+
+    value: float
+    se: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        value, se, lower, upper = map(format_cell, dataclasses.astuple(self))
+        return f"{value} (SE {se}, 95 % interval {lower} to {upper})"
+
+
+class Result(ABC):
+    """Base of all results. A subclass supplies the content; the presentation is shared."""
+
+    @abstractmethod
+    def _title(self) -> str:
+        """One line that says what was analysed."""
+
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """Tables to print and save, by caption. An unnamed RangeIndex is not shown."""
+
+    @abstractmethod
+    def _json(self) -> Mapping[str, Any]:
+        """The JSON document, which may still hold arrays, dataclasses and NaN."""
+
+    def _notes(self) -> Sequence[str]:
+        """Sentences printed under the title: the finding, and what was assumed or dropped."""
+        return ()
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        """Tables that are saved but too long to print, such as joint draws."""
+        return {}
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        """Functions that draw each figure, by name, the main one first."""
+        return {}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that ``--json`` prints: undefined is None, infinite is "Infinity"."""
+        document: dict[str, Any] = jsonable(self._json())
+        return document
+
+    def plot(self, name: str | None = None) -> Figure:
+        """Draw the main figure, or the one named. Keep it with ``.savefig("figure.png")``."""
+        figures = self._figures()
+        if not figures:
+            raise InputError("this result has nothing to draw.")
+        return figures[next(iter(figures)) if name is None else one_of("figure", name, figures)]()
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables, figures, result.json and report.html into a new or empty folder."""
+        write_report(self, require_empty(folder))
+
+    def __repr__(self) -> str:
+        blocks = ["\n".join([self._title(), *self._notes()])]
+        for caption, table in self._tables().items():
+            blocks.append(f"{caption}\n{format_table(table)}")
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><strong>{html.escape(self._title())}</strong></p>"]
+        parts += [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        for caption, table in self._tables().items():
+            parts += [f"<p><em>{html.escape(caption)}</em></p>", format_table(table, as_html=True)]
+        return "\n".join(parts)
+
+
+def jsonable(value: Any) -> Any:
+    """`value` in types that strict JSON can hold."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def write_report(
+    result: Result, folder: Path, *, command: str = "", warnings: Sequence[str] = ()
+) -> None:
+    """Write everything that `result` shows into `folder`, replacing no file."""
+    from jaxdemog.report import page
+
+    # All of it now, so that what it warns of is on the page.
+    tables, saved = result._tables(), result._saved_tables()
+    figures = {name: draw() for name, draw in result._figures().items()}
+    heading = {"title": result._title(), "notes": result._notes(), "command": command}
+    document = {**result.to_dict(), "warnings": list(warnings)}
+    page.write(folder, heading, tables, saved, figures, document)
