@@ -1,5 +1,7 @@
 from . import life_history as life_history
+from .analysis.as_function import as_function as as_function
 from .analysis.calibration.calibrate import calibrate as calibrate
+from .analysis.loading import load_model as load_model
 from .analysis.matrices.batch import analyze_many as analyze_many
 from .analysis.matrices.ltre import ltre as ltre
 from .analysis.matrices.projection import project as project
@@ -46,5 +48,4 @@ from .models.distributions import Normal as Normal
 from .models.distributions import Triangular as Triangular
 from .models.distributions import TruncatedNormal as TruncatedNormal
 from .models.distributions import Uniform as Uniform
-from .models.files import load_model as load_model
 from .models.model import Model as Model

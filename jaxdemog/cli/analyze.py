@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxdemog.cli import common, matrix_options
+from jaxdemog.cli.model_options import Outputs, output_list
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 from jaxdemog.core.errors import InputError
 
@@ -48,6 +49,7 @@ def command(
     second_derivatives: Annotated[
         bool, typer.Option("--second-derivatives", help="Add second derivatives of growth rate.")
     ] = False,
+    outputs: Outputs = None,
     settings: common.Settings = None,
     where: matrix_options.Where = None,
     as_json: common.Json = False,
@@ -69,7 +71,9 @@ def command(
         if not found and (survival is None or settings):
             raise InputError("give a matrix or a model, or --survival and --reproduction.")
         if len(found) > 1:
-            if any((survival, reproduction, clonal, stages, start, scale, second_derivatives)):
+            if any(
+                (survival, reproduction, clonal, stages, start, scale, second_derivatives, outputs)
+            ):
                 matrix_options.only(found)
             with common.progress_bar("Analysing") as update:
                 return Survey(analyze_many(found, progress=update))
@@ -83,6 +87,7 @@ def command(
             scale=(scale or "stable_stage").replace("-", "_"),
             second_derivatives=second_derivatives,
             read=read,
+            outputs=output_list(outputs) or None,
         )
 
     common.run(compute, as_json, out)

@@ -8,7 +8,6 @@ from typer import Argument, Option
 
 from jaxdemog.cli import common
 from jaxdemog.cli.matrix_options import amounts
-from jaxdemog.cli.model_options import open_model
 from jaxdemog.cli.ranges import limits
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 from jaxdemog.core.errors import InputError
@@ -26,8 +25,9 @@ def command(
         list[str] | None,
         Option(
             metavar="OUTPUT=VALUE",
-            help="Such as growth_rate=1, stable_stage.adult=0.3 or stable_stage=20,50,30. Write "
-            "an observation with its standard error: growth_rate=0.97+-0.01. Repeatable.",
+            help="Such as growth_rate=1, stable_stage.adult=0.3 or stable_stage=20,50,30. Any "
+            "output or formula will do. Write an observation with its standard error: "
+            "growth_rate=0.97+-0.01. Repeatable.",
         ),
     ] = None,
     free: Annotated[
@@ -73,22 +73,22 @@ def command(
 
     def compute() -> "Result":
         from jaxdemog.analysis.calibration.calibrate import calibrate
+        from jaxdemog.analysis.loading import load_model
 
         ranges: dict[str, Any] = {
             name: None if text is None else limits(text, f"--free {name}")
             for name, text in _optional_values(common.names(free), "--free").items()
         }
         held = common.numbers_by_name(settings, "--set")
-        loaded = open_model(model)
+        loaded = load_model(model)
         for name in ranges.keys() & held.keys():
             # The value set is where the search starts; the model's range for it still holds.
             usual = getattr(loaded.parameters.get(name), "bounds", (None, None))
             given = ranges[name] or (None, None)
             ranges[name] = tuple(b if a is None else a for a, b in zip(given, usual, strict=True))
-        typed = common.assignments(target, "--target")
         return calibrate(
             loaded.with_parameters(**held),
-            {name: _target(name, text) for name, text in typed.items()},
+            _targets(target or []),
             ranges,
             costs=common.numbers_by_name(common.names(cost), "--cost"),
             change=change,
@@ -111,6 +111,20 @@ def _optional_values(texts: list[str], option: str) -> dict[str, str | None]:
             raise InputError(f"{option} gives {name!r} twice.")
         pairs[name] = value if equals else None
     return pairs
+
+
+def _targets(texts: list[str]) -> dict[str, Any]:
+    """Each is split at its first = that is outside brackets and is no part of a comparison."""
+    found: dict[str, Any] = {}
+    for text in texts:
+        signs = [sign.start() for sign in re.finditer(r"(?<![<>=!])=(?!=)", text)]
+        cut = next((i for i in signs if text.count("(", 0, i) == text.count(")", 0, i)), 0)
+        if not (name := text[:cut].strip()):
+            raise InputError(f"--target {text}: write OUTPUT=VALUE, such as growth_rate=1.")
+        if name in found:
+            raise InputError(f"--target gives {name!r} twice.")
+        found[name] = _target(name, text[cut + 1 :].strip())
+    return found
 
 
 def _target(name: str, text: str) -> Any:

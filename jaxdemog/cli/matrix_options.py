@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxdemog.cli import common
-from jaxdemog.cli.model_options import open_model
 from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.io.options import ReadOptions
 
@@ -47,6 +46,7 @@ def sources(
     settings: list[str] | None = None,
 ) -> list[Any]:
     """The models and matrices that the arguments stand for, after --set and --where."""
+    from jaxdemog.analysis.loading import load_model
     from jaxdemog.analysis.matrices import inputs
     from jaxdemog.io.toml import holds_a_model
 
@@ -59,7 +59,7 @@ def sources(
         if is_model and where:
             raise InputError(f"--where picks among a file's matrices, but {text} is a model.")
         if is_model:
-            found.append(open_model(text).with_parameters(**changes))
+            found.append(load_model(text).with_parameters(**changes))
         elif changes:
             raise InputError(f"--set changes a model's parameters, but {text} is not a model.")
         else:

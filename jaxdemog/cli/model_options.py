@@ -38,18 +38,6 @@ Scheduler = Annotated[
 ]
 
 
-def open_model(source: str) -> Model:
-    """A model file's life cycle, or the one that a species file's energy budget gives."""
-    from jaxdemog.io.toml import read_toml
-    from jaxdemog.models.files import load_model
-
-    if "species" not in read_toml(source)[0]:
-        return load_model(source)
-    from jaxdemog.bioenergetics.cohort import cohort_model
-
-    return cohort_model(source)
-
-
 def chosen_model(
     source: str,
     settings: Sequence[str] | None,
@@ -57,8 +45,10 @@ def chosen_model(
     read: ReadOptions | None,
 ) -> Model:
     """The model, with the values of --set and the draws of --draws."""
+    from jaxdemog.analysis.loading import load_model
+
     fixed = numbers_by_name(settings, "--set")
-    model = open_model(source).with_parameters(**fixed)
+    model = load_model(source).with_parameters(**fixed)
     taken = dict.fromkeys(fixed, "--set")
     for text in draws or ():
         path, _, listed = (

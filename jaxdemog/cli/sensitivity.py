@@ -62,7 +62,7 @@ def command(
         from jaxdemog.analysis.sensitivity.screening import METHODS, screen
         from jaxdemog.analysis.sensitivity.sobol import sobol
         from jaxdemog.engine.designs import sample
-        from jaxdemog.engine.job import Job
+        from jaxdemog.engine.prepared import PreparedSweep
 
         if one_of("method", method, ["sobol", *METHODS]) != "sobol" and second_order:
             raise InputError("--second-order is for --method sobol.")
@@ -70,7 +70,7 @@ def command(
         studied = chosen_model(model, settings, draws, read)
         asked = output_list(outputs) or ["growth_rate"]
         if samples is None:
-            n = max(Job(studied, sample(1), asked).affordable(2**20) // 16, 1024)
+            n = max(PreparedSweep(studied, sample(1), asked).affordable(2**20) // 16, 1024)
         else:
             n = common.count(samples, "--samples")
         policy: Any = failed

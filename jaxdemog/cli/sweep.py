@@ -79,8 +79,8 @@ def command(
 
     def compute() -> Result:
         from jaxdemog.analysis.sweep.run import DEFAULT_OUTPUTS, run
-        from jaxdemog.engine.job import Job
         from jaxdemog.engine.memory import require_room
+        from jaxdemog.engine.prepared import PreparedSweep
 
         sampling = {"--samples": samples, "--method": method, "--draws": draws}
         given = [
@@ -91,9 +91,11 @@ def command(
         design = _design(samples, method, seed, grid, rows, read)
         chosen = chosen_model(model, settings, draws, read)
         asked = output_list(outputs) or DEFAULT_OUTPUTS
-        job = Job(chosen, design, asked, precision)
+        job = PreparedSweep(chosen, design, asked, precision)
         if not (samples or grid or rows) and (fewer := job.affordable(job.rows)) < job.rows:
-            job = Job(chosen, _design(str(fewer), method, seed, None, None, None), asked, precision)
+            job = PreparedSweep(
+                chosen, _design(str(fewer), method, seed, None, None, None), asked, precision
+            )
         for name in common.assignments(settings, "--set").keys() & job.varying:
             raise InputError(f"--set holds {name} fixed, but {given[0]} varies it.")
         keep_rows = not no_rows

@@ -1,16 +1,73 @@
-"""A digest of traced arithmetic, constants included: equal digests compute equal numbers."""
+"""Users' functions as they compute at this moment, and digests that tell when that has changed.
+
+A function may read a global variable, which its user then changes. So compiled programs are looked
+up by what the functions compute, never by which objects they are.
+"""
 
 import contextlib
 import hashlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
+
+from jaxdemog.core.errors import InputError
 
 # These hold names, places, and derivative rules, whose text differs between processes.
 _IGNORED = ("name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_MOMENT, _MOMENTS = jax.make_user_context(0), itertools.count(1)
+
+
+def afresh(function: object) -> contextlib.AbstractContextManager[Any]:
+    """A context in which JAX remembers no earlier trace of a user's `function` or of its parts.
+
+    JAX keeps the trace of a named scan body, cond branch or jitted function, with the global
+    variables that it read the first time. The package's own functions read none.
+    """
+    if getattr(function, "__module__", "").startswith("jaxdemog."):
+        return contextlib.nullcontext()
+    moment: contextlib.AbstractContextManager[Any] = _MOMENT(next(_MOMENTS))
+    return moment
+
+
+class Trace:
+    """The arithmetic of `function`, which wraps a user's `source`. Equal ones compute the same."""
+
+    def __init__(
+        self, what: str, source: object, function: Callable[..., Any], *shapes: Any
+    ) -> None:
+        try:
+            with afresh(source):
+                self.jaxpr: core.ClosedJaxpr = jax.make_jaxpr(function)(*shapes)
+                self._content = _with_rules(self.jaxpr)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                f"{what} uses a value as a plain Python number. Write it with jax.numpy: jnp.array "
+                "and jnp.exp for np.array and math.exp, jnp.where for `if`. "
+                f"({str(error).splitlines()[0]})"
+            ) from error
+        if any(isinstance(constant, jax.core.Tracer) for constant in self.jaxpr.consts):
+            raise InputError(f"{what} reads a value that JAX is tracing. Make that a parameter.")
+        self.digest = digest(self._content)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        return list(core.jaxpr_as_fun(self.jaxpr)(*arguments))
+
+    def __repr__(self) -> str:
+        return self.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        # A trace refers to the user's NumPy arrays, which may have been changed in place since.
+        return isinstance(other, Trace) and all(
+            one.digest == self.digest == digest(one._content) for one in (self, other)
+        )
 
 
 def digest(*things: Any) -> str:
@@ -21,7 +78,7 @@ def digest(*things: Any) -> str:
     return found.hexdigest()
 
 
-def with_rules(trace: core.ClosedJaxpr) -> list[core.ClosedJaxpr]:
+def _with_rules(trace: core.ClosedJaxpr) -> list[core.ClosedJaxpr]:
     """A trace and, if it has derivative rules of its own, the trace of what those compute."""
 
     def has_rules(jaxpr: core.Jaxpr) -> bool:

@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdemog.core.compiling import BULK, usable
 
-# From columns of inputs and their length, to arrays ``(columns, rows)`` and each row's code.
-Block = Callable[[list[Array], int], tuple[list[Array], Array]]
+# From constants, columns of inputs and their length, to arrays ``(columns, rows)`` and rows' codes.
+OfBlock = Callable[[Array, list[Array], int], tuple[list[Array], Array]]
 
 # Found by trial. Blocks of fewer rows spend their time on calls, unless a row is very heavy.
 _BLOCK_VALUES, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 2**17, 64, 2048
@@ -32,6 +32,16 @@ def sharding() -> NamedSharding | None:
     if jax.local_device_count() == 1:
         return None
     return NamedSharding(Mesh(np.array(jax.local_devices()), ("rows",)), PartitionSpec("rows"))
+
+
+def _everywhere() -> NamedSharding | None:
+    return (shared := sharding()) and NamedSharding(shared.mesh, PartitionSpec())
+
+
+def on_every_device(constants: np.ndarray) -> Array:
+    """`constants`, sent once for all the chunks that will read them."""
+    with jax.enable_x64(True):
+        return jax.device_put(constants, _everywhere())
 
 
 def power_of_two(wanted: float, low: int, high: int) -> int:
@@ -82,29 +92,35 @@ def compile_once(
 
 
 class Chunk:
-    """A `Block` of so many `inputs`, run on `blocks` blocks of `rows` rows on each device."""
+    """A function of a block, run on `blocks` blocks of `rows` rows on each device."""
 
-    def __init__(self, block: Block, inputs: int, rows: int, blocks: int, precision: str) -> None:
+    def __init__(
+        self, block: OfBlock, inputs: int, constants: int, rows: int, blocks: int, precision: str
+    ) -> None:
         self.precision = precision
         self.rows = rows * blocks * jax.local_device_count()
 
-        def on_one_device(columns: list[Array]) -> tuple[list[Array], Array]:
+        def on_one_device(fixed: Array, columns: list[Array]) -> tuple[list[Array], Array]:
             stacked = [column.reshape(blocks, rows) for column in columns]
-            return lax.map(lambda part: block(part, rows), stacked)
+            return lax.map(lambda part: block(fixed, part, rows), stacked)
 
         self.function: Callable[..., Any] = on_one_device
         if (shared := sharding()) is not None:
-            spec = shared.spec
+            spec, specs = shared.spec, (PartitionSpec(), shared.spec)
             self.function = jax.shard_map(
-                on_one_device, mesh=shared.mesh, in_specs=spec, out_specs=spec, check_vma=False
+                on_one_device, mesh=shared.mesh, in_specs=specs, out_specs=spec, check_vma=False
             )
-        self.shapes = [jax.ShapeDtypeStruct((self.rows,), precision, sharding=shared)] * inputs
-        self.compiled = compile_once(self.function, [self.shapes], precision)
+        column = jax.ShapeDtypeStruct((self.rows,), precision, sharding=shared)
+        fixed = jax.ShapeDtypeStruct((constants,), precision, sharding=_everywhere())
+        self.shapes = fixed, [column] * inputs
+        self.compiled = compile_once(self.function, self.shapes, precision)
 
-    def __call__(self, inputs: Sequence[Any], values: np.ndarray, codes: np.ndarray) -> None:
+    def __call__(
+        self, constants: Array, inputs: Sequence[Any], values: np.ndarray, codes: np.ndarray
+    ) -> None:
         """Fill `values` ``(columns, rows)`` and `codes`, which may be shorter than a chunk."""
         with jax.enable_x64(self.precision == "float64"):
-            found, found_codes = self.compiled([self._fitted(column) for column in inputs])
+            found, found_codes = self.compiled(constants, list(map(self._fitted, inputs)))
         count, column = len(codes), 0
         for array in map(np.asarray, found):  # each (blocks, columns, rows of a block)
             for i in range(array.shape[1]):

@@ -21,6 +21,7 @@ from jaxdemog.engine import uniforms
 from jaxdemog.engine.chunk import compile_once, sharding
 from jaxdemog.models.dependence import Source
 from jaxdemog.models.model import Inputs
+from jaxdemog.outputs.steps import Extent
 
 if TYPE_CHECKING:
     from jaxdemog.io.tables import ReadOptions
@@ -38,15 +39,19 @@ class Design(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def _varying(self, model: Inputs) -> tuple[str, ...]:
+    def varying(self, model: Inputs) -> tuple[str, ...]:
         """The parameters that it varies, checked against the model."""
 
     @abstractmethod
-    def _columns(self, model: Inputs, rows: int, precision: str) -> Columns:
+    def extents(self, model: Inputs) -> dict[str, Extent]:
+        """The values that each of those takes."""
+
+    @abstractmethod
+    def columns(self, model: Inputs, rows: int, precision: str) -> Columns:
         """A function that gives chunks of so many `rows`."""
 
     @abstractmethod
-    def _record(self, model: Inputs) -> dict[str, Any]:
+    def record(self, model: Inputs) -> dict[str, Any]:
         """What a stored result says of it: equal only for equal rows."""
 
 
@@ -115,8 +120,8 @@ class Sample(Design):
     def __len__(self) -> int:
         return self.size
 
-    def _varying(self, model: Inputs) -> tuple[str, ...]:
-        drawn = {name for source in model._sources for name in source.names}
+    def varying(self, model: Inputs) -> tuple[str, ...]:
+        drawn = {name for source in model.sources for name in source.names}
         if not drawn:
             raise InputError(
                 "every parameter is fixed, so there is nothing to sample. Give one a distribution "
@@ -124,13 +129,16 @@ class Sample(Design):
             )
         return tuple(name for name in model.parameters if name in drawn)
 
-    def _columns(self, model: Inputs, rows: int, precision: str) -> Columns:
-        return self._drawn(_Values(model._sources, self._varying(model), precision), 1, model, rows)
+    def extents(self, model: Inputs) -> dict[str, Extent]:
+        return {name: Extent.of(model, name) for name in self.varying(model)}
 
-    def _drawn(self, transform: Callable[..., Any], sets: int, model: Inputs, rows: int) -> Columns:
+    def columns(self, model: Inputs, rows: int, precision: str) -> Columns:
+        return self.drawn(_Values(model.sources, self.varying(model), precision), 1, model, rows)
+
+    def drawn(self, transform: Callable[..., Any], sets: int, model: Inputs, rows: int) -> Columns:
         """A hashable `transform` of so many `sets` of uniforms for the varying parameters."""
         with jax.enable_x64(True):
-            dimensions = sets * len(self._varying(model))
+            dimensions = sets * len(self.varying(model))
             tables = jax.device_put(uniforms.tables(self.method, self.seed, dimensions, rows))
         draw = _compiled(transform, self.method, tuple(table.shape for table in tables), rows)
 
@@ -140,8 +148,8 @@ class Sample(Design):
 
         return columns
 
-    def _record(self, model: Inputs) -> dict[str, Any]:
-        sources = [repr(source) for source in model._sources]
+    def record(self, model: Inputs) -> dict[str, Any]:
+        sources = [repr(source) for source in model.sources]
         return {"kind": self.method, "rows": self.size, "seed": self.seed, "sources": sources}
 
 
@@ -186,6 +194,14 @@ class _Given(Design):
         model._require_whole_shares(varying)
         return varying
 
+    def extents(self, model: Inputs) -> dict[str, Extent]:
+        found = {}
+        for name, column in zip(self.varying(model), self._values.values(), strict=True):
+            some = np.sort(column[:: 1 + len(column) // 100_000])
+            known = some[np.isfinite(some)].tolist() or [model.central[name]]
+            found[name] = Extent(known[0], known[len(known) // 2], known[-1])
+        return found
+
     def _digest(self) -> str:
         digest = hashlib.sha256()
         for column in self._values.values():
@@ -200,12 +216,12 @@ class GridDesign(_Given):
     def __repr__(self) -> str:
         return "A grid of " + " x ".join(f"{len(v):,} {name}" for name, v in self._values.items())
 
-    def _varying(self, model: Inputs) -> tuple[str, ...]:
+    def varying(self, model: Inputs) -> tuple[str, ...]:
         return self._checked(
             model, (one_of("parameter", n, model.parameters) for n in self._values)
         )
 
-    def _columns(self, model: Inputs, rows: int, precision: str) -> Columns:
+    def columns(self, model: Inputs, rows: int, precision: str) -> Columns:
         def columns(start: int) -> list[np.ndarray]:
             stop, stride, found = min(start + rows, len(self)), len(self), []
             for axis in self._values.values():
@@ -220,7 +236,7 @@ class GridDesign(_Given):
 
         return columns
 
-    def _record(self, model: Inputs) -> dict[str, Any]:
+    def record(self, model: Inputs) -> dict[str, Any]:
         axes = {
             name: {"first": axis[0], "last": axis[-1], "count": len(axis)}
             for name, axis in self._values.items()
@@ -241,7 +257,7 @@ class Rows(_Given):
     def __repr__(self) -> str:
         return f"{len(self):,} given rows of {', '.join(self._values)}"
 
-    def _varying(self, model: Inputs) -> tuple[str, ...]:
+    def varying(self, model: Inputs) -> tuple[str, ...]:
         parameters, names = list(model.parameters), []
         for column in self._values:
             try:
@@ -253,8 +269,8 @@ class Rows(_Given):
             names.append(name)
         return self._checked(model, names)
 
-    def _columns(self, model: Inputs, rows: int, precision: str) -> Columns:
+    def columns(self, model: Inputs, rows: int, precision: str) -> Columns:
         return lambda start: [column[start : start + rows] for column in self._values.values()]
 
-    def _record(self, model: Inputs) -> dict[str, Any]:
+    def record(self, model: Inputs) -> dict[str, Any]:
         return {"kind": "rows", "rows": len(self), "digest": self._digest()}

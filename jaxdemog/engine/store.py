@@ -13,14 +13,14 @@ import math
 import os
 import platform
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, warn
 from jaxdemog.core.folders import require_empty
 from jaxdemog.engine.codes import DOUBTFUL, Batch, span_of
 from jaxdemog.engine.parts import DamagedError, check_ending, read_part, replacing, write_part
@@ -30,6 +30,10 @@ FORMAT = 1
 MANIFEST, SUMMARY, LOCK = "manifest.json", "summary.npz", ".lock"
 DONE, UNDONE = "parts", "parts.incomplete"
 
+# Whether the model gives these stored values, ``(columns, rows)``, once more.
+Agrees = Callable[[np.ndarray], bool]
+
+_ROWS_COMPARED, _PARTS_COMPARED = 256, 16
 _REQUIRED = {
     "complete": bool,
     "run": str,
@@ -128,6 +132,22 @@ class Store:
                 return Summary.from_arrays(arrays)
         raise DamagedError(path)
 
+    def some_rows(self) -> np.ndarray:
+        """A few of the rows stored so far, from all through the sweep."""
+        columns, found = self.manifest["columns"], []
+        stored = (
+            [p for p in range(len(self)) if self.path(p).exists()]
+            if self.manifest["keep_rows"]
+            else []
+        )
+        for part in stored[:: 1 + len(stored) // _PARTS_COMPARED]:
+            with contextlib.suppress(DamagedError):
+                found.append(self.load(part, columns).values)
+        with contextlib.suppress(DamagedError):
+            found += self.load_summary().preview
+        thinned = [rows[:, :: 1 + rows.shape[1] // _ROWS_COMPARED] for rows in found]
+        return np.concatenate([np.zeros((len(columns), 0)), *thinned], axis=1)
+
     def reopen(self) -> None:
         """Mark it as being written."""
         self._update(complete=False)
@@ -152,7 +172,9 @@ class Store:
 
 
 @contextlib.contextmanager
-def claim(out: str | os.PathLike[str], asked: dict[str, Any], resume: bool) -> Iterator[Store]:
+def claim(
+    out: str | os.PathLike[str], asked: dict[str, Any], resume: bool, agrees: Agrees
+) -> Iterator[Store]:
     """The store for this run, which no other can write meanwhile. A refusal changes nothing."""
     import filelock
 
@@ -161,7 +183,7 @@ def claim(out: str | os.PathLike[str], asked: dict[str, Any], resume: bool) -> I
     if not (folder / MANIFEST).exists():
         _require_unused(folder)
     elif not (folder / LOCK).exists():
-        _existing(folder, asked, resume)
+        _existing(folder, asked, resume, agrees)
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / LOCK, blocking=False)
     try:
@@ -170,7 +192,7 @@ def claim(out: str | os.PathLike[str], asked: dict[str, Any], resume: bool) -> I
         raise InputError(f"another run is writing to {folder}. Wait, or choose another.") from None
     try:
         if (folder / MANIFEST).exists():
-            yield _existing(folder, asked, resume)
+            yield _existing(folder, asked, resume, agrees)
         else:
             start = {"format": FORMAT, "complete": False, "run": uuid.uuid4().hex}
             yield Store(folder, {**start, **asked, "versions": _versions()})
@@ -185,7 +207,7 @@ def _require_unused(folder: Path) -> None:
         require_empty(folder)
 
 
-def _existing(folder: Path, asked: dict[str, Any], resume: bool) -> Store:
+def _existing(folder: Path, asked: dict[str, Any], resume: bool, agrees: Agrees) -> Store:
     if not resume:
         raise InputError(
             f"{folder} already holds a sweep, and nothing is overwritten. Choose a new folder, "
@@ -194,15 +216,36 @@ def _existing(folder: Path, asked: dict[str, Any], resume: bool) -> Store:
     store = Store.read(folder)
     stored, asked = store.manifest, json.loads(json.dumps(asked))
     changed = [what for key, what in _SAME.items() if stored[key] != asked[key]]
-    if stored["model"].get("digest") != asked["model"]["digest"]:
-        then = stored["versions"].get("jax")
-        changed.append("the model" + f", or JAX (it was {then})," * (then != _versions()["jax"]))
+    then, now = stored["model"], asked["model"]
+    if not changed and then.get("digest") != now["digest"]:
+        # Another release digests the same model differently, so the stored rows are compared.
+        older = (
+            "steps" not in stored or stored["versions"].get("jaxdemog") != _versions()["jaxdemog"]
+        )
+        if older and then.get("fixed") == now["fixed"] and agrees(store.some_rows()):
+            _bring_up_to_date(store, asked)
+        elif (jax := stored["versions"].get("jax")) != _versions()["jax"]:
+            changed.append(f"the model, or JAX (it was {jax}),")
+        else:
+            changed.append("the model")
     if changed:
         raise InputError(
             f"{folder} cannot be resumed: {changed[0]} has changed since it was begun. "
             "Repeat the first command, or choose a new folder."
         )
     return store
+
+
+def _bring_up_to_date(store: Store, asked: dict[str, Any]) -> None:
+    """Nothing is written until the sweep goes on. Parts of another run count as damaged."""
+    if asked["steps"] and "steps" not in store.manifest:
+        warn(
+            f"the stored rows leave out the steps in {', '.join(asked['steps'])}, so their "
+            "elasticities were wrong. Every row is computed again."
+        )
+        store.manifest["run"] = uuid.uuid4().hex
+    store.manifest |= {key: asked[key] for key in ("model", "families", "steps")}
+    store.manifest["versions"] = _versions()
 
 
 def _versions() -> dict[str, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,9 +63,11 @@ def _describe(values: np.ndarray, most_bins: int) -> tuple[Moments, Histogram]:
     return moments, Histogram.of(values, low, high, most_bins)
 
 
-def members(columns: Sequence[str], family: str) -> list[int]:
-    """Where the columns ``family.something`` are."""
-    return [i for i, name in enumerate(columns) if name.startswith(family + ".")]
+def members(about: Mapping[str, Any], family: str) -> list[int]:
+    """Where a family's columns are. Without a list of them, they are those named for it."""
+    named = [name for name in about["columns"] if name.startswith(family + ".")]
+    listed = set(about.get("families", {}).get(family, named))
+    return [i for i, name in enumerate(about["columns"]) if name in listed]
 
 
 def leaders(values: np.ndarray) -> np.ndarray:
@@ -99,7 +101,7 @@ class Summary:
             declining[:] = np.count_nonzero(below), described[i][0].defined
 
         leading = np.zeros(len(values), np.int64)
-        for found in filter(None, (members(columns, family) for family in RANKED)):
+        for found in filter(None, (members(about, family) for family in RANKED)):
             for at in range(0, count, _SLICE):
                 ahead = leaders(values[found, at : at + _SLICE])
                 leading[found] += [np.count_nonzero(row) for row in ahead]

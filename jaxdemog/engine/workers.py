@@ -5,6 +5,8 @@ import contextlib
 import itertools
 import os
 import pickle
+import site
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -85,16 +87,38 @@ def _windowed(
 
 def _on_dask(task: Callable[[int], T], numbers: Iterable[int], scheduler: Any) -> Iterator[T]:
     with _client(scheduler) as client:
-        import cloudpickle
-
         # A task's result, not scattered data: the scheduler can make it again if a worker dies.
         token = uuid.uuid4().hex
-        packed = client.submit(bytes, cloudpickle.dumps(task), key=f"jaxdemog-job-{token}")
+        packed = client.submit(bytes, _packed(task), key=f"jaxdemog-job-{token}")
 
         def submit(number: int) -> Any:
             return client.submit(_run, token, packed, number, key=f"jaxdemog-{token}-{number}")
 
         yield from _windowed(submit, numbers, lambda: 2 * max(sum(client.nthreads().values()), 2))
+
+
+def _packed(task: object) -> bytes:
+    """`task`, with the user's own modules as they are now, not as a worker would import them."""
+    import cloudpickle
+
+    installed = (sys.base_prefix, sys.prefix, site.getusersitepackages())
+    libraries = tuple(os.path.join(folder, "lib").casefold() for folder in installed[:2])
+    already, own = cloudpickle.list_registry_pickle_by_value(), []
+    for name, module in list(sys.modules.items()):
+        path = str(getattr(module, "__dict__", {}).get("__file__") or "").casefold()
+        is_own = path.endswith(".py") and not path.startswith((*libraries, installed[2].casefold()))
+        if is_own and name.partition(".")[0] != "jaxdemog" and name == module.__name__:
+            own += [] if name in already else [module]
+    try:
+        for module in own:
+            cloudpickle.register_pickle_by_value(module)
+        # A module may hold what cannot be sent. The worker then imports it, and checks the result.
+        with contextlib.suppress(pickle.PicklingError, TypeError):
+            return bytes(cloudpickle.dumps(task))
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+    return bytes(cloudpickle.dumps(task))
 
 
 @contextlib.contextmanager

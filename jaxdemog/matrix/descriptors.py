@@ -158,9 +158,13 @@ def _log_ratio(U: Array, F: Array) -> Array:
 
 
 def _parent_age(U: Array, F: Array) -> Array:
-    rate, w, v, _ = dominant(U + F)
-    births = product(v, product(F, w))
-    return rate / jnp.where(births > 0, births, jnp.nan)
+    return parent_age(F, dominant(U + F))
+
+
+def parent_age(F: Array, eigenpair: Eigenpair) -> Array:
+    """The mean age of mothers in the stable population of one life cycle."""
+    births = product(eigenpair.left, product(F, eigenpair.right))
+    return eigenpair.value / jnp.where(births > 0, births, jnp.nan)
 
 
 def _cohort(U: Array, F: Array) -> Array:

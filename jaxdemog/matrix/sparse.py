@@ -9,8 +9,9 @@ keeps a bracket at hand. Each row is checked at the end, and says whether it can
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -59,6 +60,11 @@ def times(a: Stack, b: Stack) -> Stack:
     return [x * y for x, y in zip(a, b, strict=True)]
 
 
+def scaled(values: Stack, factor: Array) -> Stack:
+    """Each item of a stack times the same factor."""
+    return values * factor if isinstance(values, Array) else [x * factor for x in values]
+
+
 def pick(values: Stack, positions: list[int]) -> Stack:
     """Some items of a stack."""
     return take(values, positions) if isinstance(values, Array) else [values[i] for i in positions]
@@ -69,26 +75,48 @@ def smallest_pivot(dtype: jnp.dtype) -> float:
     return 1e-6 if jnp.finfo(dtype).bits == 64 else 1e-3
 
 
-def solve(
-    plan: Plan, passes_for: Callable[[Plan, Stack], Passes], arcs: Stack, valid: Array
-) -> Solution:
-    """The dominant eigenpair of each row. It is NaN where `valid` is false."""
-    passes, zero = passes_for(plan, arcs), jnp.zeros_like(arcs[0])
-    precision = jnp.finfo(zero.dtype)
-    floor = zero
+PassesFor = Callable[[Plan, Stack], Passes]
+
+
+def _floor(plan: Plan, arcs: Stack) -> tuple[Array, Array]:
+    """The greatest chance of staying in a stage, and how far that is above the root's."""
+    floor = jnp.zeros_like(arcs[0])
     if plan.self_loops:
         floor = greatest(pick(arcs, [slot - FIRST_ARC for slot in plan.self_loops]))
-    above_root = floor if plan.root_loop == ZERO else floor - arcs[plan.root_loop - FIRST_ARC]
+    return floor, floor if plan.root_loop == ZERO else floor - arcs[plan.root_loop - FIRST_ARC]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _gap(plan: Plan, passes_for: PassesFor, arcs: Stack, valid: Array) -> Array:
+    """How far the growth rate is above the floor."""
+    floor, above_root = _floor(plan, arcs)
     gap = jnp.where(valid, jnp.maximum(1 - floor, floor / 8), jnp.nan)
     find_root = _bracketed_newton if plan.inner_loops else _newton
     # A step leaves an error of its square, times at most half the number of stages.
-    tolerance = (float(precision.eps) / max(len(plan.right) / 8, 1)) ** 0.5
-    gap = find_root(functools.partial(_step, passes, floor, above_root, tolerance), gap, tolerance)
+    tolerance = (float(jnp.finfo(gap.dtype).eps) / max(len(plan.right) / 8, 1)) ** 0.5
+    step = functools.partial(_step, passes_for(plan, arcs), floor, above_root, tolerance)
+    return find_root(step, gap, tolerance)
 
-    weight, pivot, right, left = passes.vectors(floor, gap)
+
+@_gap.defjvp
+def _gap_jvp(plan: Plan, passes_for: PassesFor, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Growth rate moves by ``v dA w / (v . w)``, whatever steps Newton's method took."""
+    arcs, change, gap = primals[0], tangents[0], _gap(plan, passes_for, *primals)
+    (floor, _), (rise, _) = jax.jvp(functools.partial(_floor, plan), (arcs,), (change,))
+    _, _, right, left = passes_for(plan, arcs).vectors(floor, gap)
+    to, origin = map(list, zip(*plan.arcs, strict=True))
+    weights = times(pick(left, to), pick(right, origin))
+    return gap, total(times(weights, change)) / total(times(right, left)) - rise
+
+
+def solve(plan: Plan, passes_for: PassesFor, arcs: Stack, valid: Array) -> Solution:
+    """The dominant eigenpair of each row. It is NaN where `valid` is false."""
+    (floor, above_root), gap = _floor(plan, arcs), _gap(plan, passes_for, arcs, valid)
+    precision = jnp.finfo(gap.dtype)
+    weight, pivot, right, left = passes_for(plan, arcs).vectors(floor, gap)
     value, root_pivot = floor + gap, above_root + gap
     overlap = total(times(right, left))
-    margin = smallest_pivot(zero.dtype)
+    margin = smallest_pivot(gap.dtype)
     trusted = (
         # One more Newton step would be lost in rounding.
         (jnp.abs(weight - root_pivot) <= 64 * precision.eps * overlap * gap)

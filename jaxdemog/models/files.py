@@ -3,7 +3,6 @@
 import functools
 import graphlib
 import keyword
-import os
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxdemog.core.errors import InputError, at, one_of, warn, whole_number
-from jaxdemog.io.toml import read_toml
 from jaxdemog.models.builders import CENSUSES, leslie
 from jaxdemog.models.expressions import Expression
 from jaxdemog.models.model import MOST_PARAMETERS, Inputs, Model
@@ -38,21 +36,11 @@ Arrow = tuple[int, int]  # to, from
 Builder = Callable[[Mapping[str, Array]], tuple[Array, Array]]
 
 
-def load_model(source: str | os.PathLike[str]) -> Model:
-    """Read a model from a TOML file, or a built-in one by name.
-
-    >>> load_model("manta").stages
-    ('yearling', 'juvenile', 'adult')
-    """
-    document, text, label = read_toml(source)
+def model_from(document: dict[str, Any], text: str, label: str) -> Model:
+    """The model that a file describes, given what `read_toml` made of it."""
     model = _FileReader(document, label).model()
     model._text, model._derived = text, tuple(document.get("derived", ()))
     return model
-
-
-def as_model(model: Model | str | os.PathLike[str]) -> Model:
-    """`model` itself, or the one that it names."""
-    return model if isinstance(model, Model) else load_model(model)
 
 
 class _FileReader:
@@ -62,11 +50,6 @@ class _FileReader:
         self.used: set[str] = set()
         self.by_age = {"age"}  # names with a value for each age
         with at(label):
-            if "species" in document:
-                raise InputError(
-                    "this is a bioenergetics file. Run `jaxdemog bioenergetics` on it, or make a "
-                    "model of it with jd.cohort_model."
-                )
             if document.get("format", FORMAT) != FORMAT:
                 raise InputError(
                     f"it has format {document['format']!r}, and this release reads format "

@@ -7,15 +7,15 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdemog.core.errors import InputError, one_of, real_number, suggest
 from jaxdemog.core.precision import in_float64
+from jaxdemog.core.traces import Trace
 from jaxdemog.matrix.arrays import as_matrices
 from jaxdemog.models.dependence import Dirichlet, Draws, Empirical, Shares, Single, Source, copulas
 from jaxdemog.models.distributions import Distribution
@@ -41,6 +41,11 @@ class Values(dict[str, Any]):
 class Inputs:
     """Named parameters: fixed numbers, distributions, and their dependence."""
 
+    name: str
+    stages: tuple[str, ...] = ()
+    is_split = False  # whether there are survival and reproduction apart
+    juveniles: tuple[bool, ...] | None = None  # by stage, if that is not left to fecundity
+
     def __init__(
         self,
         parameters: Mapping[Any, Any],
@@ -53,6 +58,7 @@ class Inputs:
         self._central: dict[str, float] = {}
         self._groups: list[Source] = []
         self._correlations = dict(correlations or {})
+        self._derived: tuple[str, ...] = ()
         for key, value in parameters.items():
             for name in key if isinstance(key, tuple) else [key]:
                 if not isinstance(name, str) or not name or name in self._parameters:
@@ -70,7 +76,7 @@ class Inputs:
                     f"the central value of {name}, {value:g}, is outside its range, "
                     f"{low:g} to {high:g}."
                 )
-        self._sources = self._find_sources()
+        self.sources = self._find_sources()
 
     @property
     def parameters(self) -> Mapping[str, float | Distribution]:
@@ -81,6 +87,22 @@ class Inputs:
     def central(self) -> dict[str, float]:
         """Each parameter's central value: the one stated, or else its median."""
         return {name: self._central[name] for name in self._parameters}
+
+    def source_text(self) -> str | None:
+        """The model's file or function, if it can be found."""
+        return None
+
+    def with_parameters(self, /, **changes: float | Distribution) -> Self:
+        """A copy in which these parameters have another fixed value or distribution."""
+        for name in changes.keys() & self._derived:
+            raise InputError(f"{name} is a formula under [derived]. Change one of its parameters.")
+        model = copy.copy(self)
+        varying = [name for name, value in changes.items() if isinstance(value, Distribution)]
+        model._release(list(changes), keep_correlations=varying)
+        for name, value in changes.items():
+            model._define(name, value)
+        model.sources = model._find_sources()
+        return model
 
     def _define(self, key: Any, value: Any) -> None:
         if isinstance(value, Dirichlet) or isinstance(key, tuple):
@@ -172,9 +194,9 @@ class Model(Inputs):
             raise InputError("life_cycle must be a function. For a model file, use load_model.")
         self._life_cycle = life_cycle
         self._text: str | None = None  # the model file, if there is one
-        self._derived: tuple[str, ...] = ()
         self.name = name or str(getattr(life_cycle, "__name__", "model"))
-        size, self._is_split = self._inspect()
+        shapes = in_float64(self.trace)().jaxpr.out_avals
+        size, self.is_split = shapes[0].shape[0], len(shapes) > 1
         self.stages = stage_names(
             [f"stage {i + 1}" for i in range(size)] if stages is None else stages
         )
@@ -202,18 +224,6 @@ class Model(Inputs):
             return U + F, U, F
         return _one_matrix(built, "A"), None, None
 
-    def with_parameters(self, /, **changes: float | Distribution) -> Model:
-        """A copy in which these parameters have another fixed value or distribution."""
-        for name in changes.keys() & self._derived:
-            raise InputError(f"{name} is a formula under [derived]. Change one of its parameters.")
-        model = copy.copy(self)
-        varying = [name for name, value in changes.items() if isinstance(value, Distribution)]
-        model._release(list(changes), keep_correlations=varying)
-        for name, value in changes.items():
-            model._define(name, value)
-        model._sources = model._find_sources()
-        return model
-
     def with_draws(
         self,
         draws: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str],
@@ -239,30 +249,22 @@ class Model(Inputs):
         for name, column in values.items():
             model._define(name, Empirical(column))
         model._groups.append(Draws.of(values))
-        model._sources = model._find_sources()
+        model.sources = model._find_sources()
         return model
 
-    def _source_text(self) -> str | None:
-        """The model file, or else the life cycle's source if Python can find it."""
-        try:
-            return self._text or inspect.getsource(self._life_cycle)
-        except (OSError, TypeError):
-            return None
+    def source_text(self) -> str | None:
+        return self._text or _source_of(self._life_cycle)
 
-    @in_float64
-    def _inspect(self) -> tuple[int, bool]:
-        """The number of stages, and whether survival and reproduction are given apart."""
-        try:
-            A, U, _ = jax.eval_shape(
-                self.matrices, {k: np.float64(v) for k, v in self._central.items()}
-            )
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                "the life cycle uses a parameter as a plain Python number. Write it with "
-                "jax.numpy: jnp.array and jnp.exp for np.array and math.exp, jnp.where for `if`. "
-                f"({str(error).splitlines()[0]})"
-            ) from error
-        return A.shape[0], U is not None
+    def trace(self) -> Trace:
+        """The life cycle as it is now, from each parameter in turn to `A`, and `U` and `F`."""
+        dtype = jnp.result_type(float)
+
+        def build(*values: Array) -> list[Array]:
+            built = self.matrices(dict(zip(self._parameters, values, strict=True)))
+            return [matrix.astype(dtype) for matrix in built if matrix is not None]
+
+        scalars = [jax.ShapeDtypeStruct((), dtype)] * len(self._parameters)
+        return Trace("the life cycle", self._life_cycle, build, *scalars)
 
     def __repr__(self) -> str:
         lines = [f"{self.name}: {len(self.stages)} stages"]
@@ -270,6 +272,42 @@ class Model(Inputs):
             spread = f"  {value!r}" if isinstance(value, Distribution) else ""
             lines.append(f"  {name} = {self._central[name]:.6g}{spread}")
         return "\n".join(lines)
+
+
+class PlainFunction(Inputs):
+    """A JAX function of named parameters, or of one mapping of them, with no life cycle."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        parameters: Mapping[Any, Any],
+        correlations: Mapping[tuple[str, str], float] | None = None,
+    ) -> None:
+        super().__init__(parameters, correlations=correlations)
+        self.function, self.name = function, str(getattr(function, "__name__", "function"))
+        arguments = inspect.signature(function).parameters
+        named = {key: a for key, a in arguments.items() if a.kind is not a.VAR_KEYWORD}
+        required = [key for key, argument in named.items() if argument.default is argument.empty]
+        self._takes: list[str] | None = None  # None if it takes one mapping
+        if len(required) != 1 or required[0] in self._parameters:
+            for name in required:
+                one_of("parameter", name, self._parameters)
+            self._takes = [n for n in self._parameters if n in named or len(named) < len(arguments)]
+
+    def __call__(self, p: Values) -> Any:
+        if self._takes is None:
+            return self.function(p)
+        return self.function(**{name: p[name] for name in self._takes})
+
+    def source_text(self) -> str | None:
+        return _source_of(self.function)
+
+
+def _source_of(function: Callable[..., Any]) -> str | None:
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):
+        return None
 
 
 def _one_matrix(value: Any, name: str) -> Array:

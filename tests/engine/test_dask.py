@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdemog as jd
-from jaxdemog.engine import job
+from jaxdemog.engine import prepared
 
 distributed = pytest.importorskip("distributed")
 
@@ -26,7 +26,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(job, "_PART_VALUES", 7 * 1024)
+    monkeypatch.setattr(prepared, "_PART_VALUES", 7 * 1024)
 
 
 def test_a_sweep_survives_the_death_of_a_worker(client, tmp_path):

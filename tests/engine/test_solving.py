@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxdemog as jd
 from benchmarks import life_cycles
-from jaxdemog.engine.job import Job
+from jaxdemog.engine.prepared import PreparedSweep
 from tests.matrix import oracle
 
 EVERYTHING = [
@@ -196,9 +196,9 @@ def test_single_precision_is_right_to_five_digits(name):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["3 stages", "54 ages", "dense 60"])
 def test_the_chunk_lowers_for_cuda_with_no_library_call_or_callback(name):
-    program = Job(life_cycles.MODELS[name](), jd.sample(8), EVERYTHING)._program
-    for chunk in filter(None, [program.chunk, program._second_try]):
-        exported = jax.export.export(jax.jit(chunk.function), platforms=["cuda"])(chunk.shapes)
+    program = PreparedSweep(life_cycles.MODELS[name](), jd.sample(8), EVERYTHING).program
+    for chunk in filter(None, [program.chunk, program.second_try]):
+        exported = jax.export.export(jax.jit(chunk.function), platforms=["cuda"])(*chunk.shapes)
         text = exported.mlir_module()
         assert "stablehlo.while" in text
         # LAPACK, cuSOLVER and host callbacks are all lowered as custom calls.

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxdemog as jd
 from jaxdemog.analysis.sweep import run as sweep
-from jaxdemog.engine import job, store
+from jaxdemog.engine import prepared, store
 
 DESIGN = jd.sample(9000, seed=5)
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -21,7 +21,7 @@ FORMAT_1 = Path(__file__).parent / "format_1"
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(job, "_PART_VALUES", 7 * 1024)
+    monkeypatch.setattr(prepared, "_PART_VALUES", 7 * 1024)
 
 
 @pytest.fixture(scope="module")
@@ -91,8 +91,8 @@ def test_resume_after_ctrl_c_with_another_chunk_size(folder, expected):
 def test_resume_after_a_kill(folder, expected):
     script = """
 import os, sys, jaxdemog as jd
-from jaxdemog.engine import job
-job._PART_VALUES = 7 * 1024
+from jaxdemog.engine import prepared
+prepared._PART_VALUES = 7 * 1024
 jd.sweep("manta", jd.sample(9000, seed=5), out=sys.argv[1], progress=lambda *_: os._exit(9))
 """
     assert subprocess.run([sys.executable, "-c", script, folder]).returncode == 9

@@ -49,7 +49,7 @@ def test_files_of_format_1_keep_their_meaning():
     stages = jd.load_model(FORMAT_1 / "stages.toml")
     assert_allclose(stages.matrices()[0], [[0.3, 2], [0.1, 0.75]], rtol=1e-14)
     assert stages.parameters["b"] == jd.Beta(mean=0.75, sd=0.1)
-    assert [s.names for s in stages._sources][:2] == [("b", "n"), ("t",)]
+    assert [s.names for s in stages.sources][:2] == [("b", "n"), ("t",)]
     ages = jd.load_model(FORMAT_1 / "ages.toml")
     assert ages.stages == ("age 1", "age 2", "age 3+")
     assert_allclose(ages.matrices()[0], [[0, 1, 1.5], [0.6, 0, 0], [0, 0.7, 0.7]], rtol=1e-14)

@@ -50,10 +50,12 @@ ROWS = np.random.default_rng(0).uniform(0.1, 0.9, (2, 16))
 
 
 def pattern_and_values(function):
-    graph, (nodes,) = graph_of(jax.make_jaxpr(function)(0.5, 0.5))
+    graph, (nodes,) = graph_of(jax.make_jaxpr(function)(0.5, 0.5), [None, None])
     pattern = np.vectorize(lambda number: graph.value(number) != 0)(nodes)
     numbers = nodes.ravel().tolist()
-    values = jax.jit(lambda x: Evaluation(graph, x, numbers, 16).many(numbers))(list(ROWS))
+    values = jax.jit(lambda x: Evaluation(graph, x, numbers, 16, {}, None).many(numbers))(
+        list(ROWS)
+    )
     return pattern, np.asarray(values).T.reshape(16, *nodes.shape)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,12 +17,13 @@ from jaxdemog.analysis.calibration.problem import Point, Search
 from jaxdemog.analysis.calibration.reach import REACHED, is_underdetermined, reach
 from jaxdemog.analysis.calibration.result import Calibration
 from jaxdemog.analysis.calibration.targets import read_targets
+from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.core.errors import InputError, listed, one_of, warn
 from jaxdemog.core.precision import in_float64
 from jaxdemog.inference.estimates import delta_method, finite_number, multiplier, wald
 from jaxdemog.io.tables import ReadOptions, TableSource, read_table
-from jaxdemog.models.files import as_model
 from jaxdemog.models.model import Model
+from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.report.result import Estimate
 
 CHANGES = ("relative", "absolute")
@@ -33,8 +33,8 @@ _WIDEST_COSTS = 1e8  # ratio of the dearest to the cheapest
 
 @in_float64
 def calibrate(
-    model: Model | str | os.PathLike[str],
-    targets: Mapping[str, Any] | None = None,
+    model: Studied,
+    targets: Mapping[Any, Any] | None = None,
     free: Free = (),
     *,
     costs: Mapping[str, float] | None = None,
@@ -45,6 +45,8 @@ def calibrate(
     error: str = "lognormal",
     initial: Sequence[float] | Mapping[str, float] | None = None,
     read: ReadOptions | None = None,
+    outputs: OutputsLike | None = None,
+    parameters: Mapping[Any, Any] | None = None,
 ) -> Calibration:
     """Find the values of the `free` parameters that meet `targets`, or that best fit `counts`.
 
@@ -52,8 +54,10 @@ def calibrate(
     result is the smallest change: the least sum of ``cost * change ** 2``.
 
     Args:
-        targets: such as ``{"growth_rate": 1, "stable_stage.adult": 0.3}``. Given as
-            ``(value, standard error)``, targets are observations, and are fitted.
+        model: as for `sweep`.
+        targets: such as ``{"growth_rate": 1, "stable_stage.adult": 0.3}``. A key is any one column
+            of a sweep, a formula or a function. Given as ``(value, standard error)``, targets are
+            observations, and are fitted.
         free: names, or a mapping from each to its ``(low, high)``. By default a parameter keeps
             within its distribution's range, and a fixed one does not turn negative. No survival
             is ever taken above 1.
@@ -64,31 +68,37 @@ def calibrate(
             it to its stages, as in ``{"sharks": "juvenile+adult"}``.
         error: of the counts, "lognormal" or "poisson".
         initial: each stage's number at the first count, if known. By default it is estimated.
+        read: overrides for reading the counts.
+        outputs: named functions and formulas, as for `sweep`, which the targets can then name.
+        parameters: of a plain function, as for `Model`.
 
     >>> result = calibrate("manta", {"growth_rate": 1}, free="sigma_a")
     >>> round(result.parameters["sigma_a"], 4), result.converged
     (0.8043, True)
     """
-    model = as_model(model)
-    aims, ranges = read_targets({} if targets is None else targets, model), read_free(free, model)
+    studied = as_studied(model, parameters)
+    ranges = read_free(free, studied)
+    aims, function = read_targets({} if targets is None else targets, outputs, studied, ranges)
     relative = one_of("change", change, CHANGES) == "relative"
     series = None
     if counts is not None:
-        series = read_series(read_table(counts, read), model, time, count, error, initial)
+        if not isinstance(studied, Model):
+            raise InputError("counts are of a life cycle's stages, and a plain function has none.")
+        series = read_series(read_table(counts, read), studied, time, count, error, initial)
     elif time or count or initial is not None or error != "lognormal":
         raise InputError("time, count, error and initial describe counts, but none are given.")
     elif not aims:
         raise InputError("give a target, such as growth_rate=1, or a table of counts.")
     if series is None and not aims[0].is_observed:
         prices = np.sqrt(_costs({} if costs is None else costs, list(ranges)))
-        return _reached(Search(model, ranges, aims, None), prices, relative, bool(costs))
+        return _reached(Search(function, ranges, aims, None), prices, relative, bool(costs))
     if aims and not aims[0].is_observed:
         raise InputError("beside counts, a target is an observation, and needs a standard error.")
     if costs or not relative:
         raise InputError(
             "costs and change choose among ways to reach a target. A fit has no use for them."
         )
-    return _fitted(Search(model, ranges, aims, series))
+    return _fitted(Search(function, ranges, aims, series))
 
 
 def _costs(given: object, free: list[str]) -> np.ndarray:
@@ -135,7 +145,7 @@ def _limits_reached(problem: Search, point: Point) -> list[str]:
         )
         if at
     ]
-    if not found and problem.model._is_split:
+    if not found and problem.model.is_split:
         survival = point.excess[-len(problem.model.stages) :]
         before = problem.at(problem.origin).excess[-len(survival) :]
         full = np.flatnonzero((survival > -1e-7) & (before < -1e-7))

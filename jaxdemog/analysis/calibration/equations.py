@@ -7,6 +7,7 @@ model is compiled once for each choice of free parameters and targets, whatever 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +16,17 @@ import numpy as np
 from jax import Array
 
 from jaxdemog.analysis.calibration.counts import Census, log_expected
-from jaxdemog.analysis.calibration.targets import QUANTITIES
 from jaxdemog.core.compiling import BRIEF, BULK, compiled
 from jaxdemog.inference.minimise import Minimum, least_squares
-from jaxdemog.models.model import Model
+from jaxdemog.outputs.blocks import Block, Form
+from jaxdemog.outputs.terms import Joined
 
 
 class Given(NamedTuple):
     """What stays the same throughout a calibration."""
 
-    central: np.ndarray  # of all the model's parameters
+    constants: Any  # of the row function
+    units: np.ndarray  # of each target
     ceiling: np.ndarray  # of each stage's survival
     census: Census | None
 
@@ -42,44 +44,45 @@ class Weights(NamedTuple):
     barrier: float  # weight of a positive excess
 
 
+class _Clamped(Block):
+    """A trial step may pass a limit. It needs an answer there, for the barrier to push it back."""
+
+    def build(self, live: Sequence[Array]) -> list[Array]:
+        parts = [jnp.where(part < 0, 0, part) for part in super().build(live)]
+        return parts if len(parts) == 1 else [parts[1] + parts[2], *parts[1:]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Equations:
     """All that the compiled code depends on. Equal ones share a compilation."""
 
-    digest: str  # of the life cycle's arithmetic
-    parameters: tuple[str, ...]
-    free: tuple[str, ...]
-    outputs: tuple[tuple[str, int | None, bool], ...]  # quantity, stage, and whether it is logged
+    form: Form  # whose varying parameters are the free ones
+    targets: tuple[tuple[int, bool], ...]  # the column of each, and whether it is logged
     slow: bool  # whether running takes longer than compiling, so that optimising the code pays
-    model: Model = dataclasses.field(compare=False)
+
+    def _row(self, kind: type[Block], x: Any, given: Given) -> Block:
+        return kind(self.form, dict(zip(self.form.varying, x, strict=False)), given.constants, 1)
 
     def matrices(self, x: Any, given: Given) -> list[Array]:
-        """`U` and `F`, or `A` alone."""
-        values = dict(zip(self.parameters, given.central, strict=True))
-        values.update(zip(self.free, x[: len(self.free)], strict=True))
-        A, U, F = self.model.matrices(values)
-        return [A.astype(float)] if U is None or F is None else [U.astype(float), F.astype(float)]
+        """`U` and `F`, or `A` alone. A plain function has none."""
+        built = [matrix[0] for matrix in self._row(Block, x, given).matrices]
+        return built[1:] or built
 
     def evaluate(self, x: Array, given: Given) -> tuple[Array, Array]:
         """Predictions (targets, then log counts), and the excesses that must not be above 0."""
-        parts = self.matrices(x, given)
+        parts, row = self.matrices(x, given), self._row(_Clamped, x, given)
         excess = [-jnp.min(jnp.where(part == 0, 1, part), axis=0) for part in parts]
-        # A trial step may pass a limit. It needs an answer there, for the barrier to push it back.
-        parts = [jnp.where(part < 0, 0, part) for part in parts]
         if len(parts) == 2:
-            excess.append(parts[0].sum(axis=0) - given.ceiling)
-            parts.insert(0, parts[0] + parts[1])
-        A, U, F = [*parts, None, None][:3]
-        assert A is not None
-        needed = dict.fromkeys(quantity for quantity, _, _ in self.outputs)
-        found = {quantity: QUANTITIES[quantity](A, U, F) for quantity in needed}
-        predictions = []
-        for quantity, stage, logged in self.outputs:
-            value = found[quantity] if stage is None else found[quantity][stage]
-            predictions.append(jnp.log(value) if logged else value)
+            excess.append(row.matrices[1][0].sum(axis=0) - given.ceiling)
+        columns = [column for array in row[Joined(self.form.terms)].values for column in array]
+        predictions = [
+            jnp.log(columns[column]) if logged else columns[column] / unit
+            for (column, logged), unit in zip(self.targets, given.units, strict=True)
+        ]
         if given.census is not None:
-            predictions.append(log_expected(A, x[len(self.free) :], given.census))
-        return jnp.hstack(predictions), jnp.concatenate(excess)
+            initial = x[len(self.form.varying) :]
+            predictions.append(log_expected(row.matrices[0][0], initial, given.census))
+        return jnp.hstack(predictions), jnp.concatenate([jnp.zeros(0), *excess])
 
     def __call__(self, scaled: Array, given: Given, w: Weights) -> Array:
         """The residuals."""

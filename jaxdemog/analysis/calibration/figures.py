@@ -9,25 +9,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxdemog.core.precision import in_float64
+from jaxdemog.outputs.table import TABLE
 from jaxdemog.report.style import BLUE, GREY, ORANGE, VERMILION, panels, plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxdemog.analysis.calibration.problem import Search
+    from jaxdemog.analysis.calibration.targets import Target
 
 _MOST_PARAMETERS = 6
 _MOST_TARGETS = 4
 _MOST_COLUMNS = 12
 _POINTS = 61
-_UNITS = {"growth_rate": "per time step", "stable_stage": "share"}
 
 
-def _label(name: str) -> str:
-    quantity = name.partition(".")[0]
-    timed = quantity.startswith(("generation_time", "life_expectancy"))
-    unit = "time steps" if timed else _UNITS.get(quantity)
-    return plain(name) + (f" ({unit})" if unit else "")
+def _label(target: Target) -> str:
+    unit = TABLE[target.family].unit if target.family in TABLE else ""
+    return plain(target.name) + (f" ({unit})" if unit else "")
 
 
 @in_float64
@@ -55,7 +54,7 @@ def response_figure(problem: Search, x: np.ndarray) -> Figure:
             axes.axhline(target.value, color=VERMILION, linestyle="--", label="target")
             axes.axvline(problem.anchor[i], color=GREY, linestyle=":", label="value before")
             axes.plot(x[i], after[row], "o", color=BLUE, label="calibrated")
-            axes.set(xlabel=plain(problem.free[i]), ylabel=_label(target.name))
+            axes.set(xlabel=plain(problem.free[i]), ylabel=_label(target))
     figure.legend(
         *several[0].get_legend_handles_labels(), loc="outside upper left", ncols=3, frameon=False
     )

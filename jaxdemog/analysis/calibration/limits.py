@@ -11,7 +11,7 @@ import numpy as np
 from jaxdemog.core.errors import InputError, listed, one_of, real_number
 from jaxdemog.models.dependence import Shares
 from jaxdemog.models.distributions import Distribution, Integer
-from jaxdemog.models.model import Model
+from jaxdemog.models.model import Inputs
 
 Range: TypeAlias = tuple[float | None, float | None]
 Free: TypeAlias = str | Sequence[str] | Mapping[str, Range | None]
@@ -22,7 +22,7 @@ _DISTANCES = 2.0 ** np.arange(-6, 21)  # probes for a limit, in multiples of the
 _HALVINGS = 56  # of the gap between two probes, which leaves less than rounding
 
 
-def read_free(free: object, model: Model) -> dict[str, Range]:
+def read_free(free: object, model: Inputs) -> dict[str, Range]:
     """The free parameters, each with the limits that the user gave."""
     names = [free] if isinstance(free, str) else free
     if not isinstance(names, Mapping | list | tuple) or not names:
@@ -67,7 +67,7 @@ def _range(name: str, given: object) -> Range:
     return low, high
 
 
-def stated_limits(free: Mapping[str, Range], model: Model) -> np.ndarray:
+def stated_limits(free: Mapping[str, Range], model: Inputs) -> np.ndarray:
     """Rows of low and high: the user's, else the distribution's, else 0 if it starts from 0 up."""
     rows = []
     for name, given in free.items():

@@ -15,15 +15,13 @@ from jaxdemog.analysis.calibration.equations import Equations, Given, Weights
 from jaxdemog.analysis.calibration.targets import Target
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.core.faults import first_cell
-from jaxdemog.core.traces import digest, with_rules
 from jaxdemog.inference.minimise import Minimum
-from jaxdemog.models.model import Model
-from jaxdemog.outputs.sparse.tracing import work_in
+from jaxdemog.outputs.row_function import RowFunction
 
 _STARTS = 8
 _CANDIDATES = 200  # random points, from which the possible ones become starts
-# Past so many stages, or values computed in loops, each start costs seconds.
-_LARGE_MODEL, _SLOW_MODEL = 150, 10**6
+# Past so many stages, each start costs seconds.
+_LARGE_MODEL = 150
 _INSIDE = 1e-4  # share of its size by which a start is moved off a limit
 _ON_A_LIMIT = 1e-7
 _SURVIVAL_ROUNDING = 1e-15
@@ -45,25 +43,21 @@ class Search:
 
     def __init__(
         self,
-        model: Model,
+        function: RowFunction,
         free: Mapping[str, limits.Range],
         targets: list[Target],
         series: CountSeries | None,
     ) -> None:
+        model = function.model
         self.model, self.free, self.targets, self.series = model, list(free), targets, series
         guesses = series.guesses if series else {}
         central = model.central
         self.names = [*free, *guesses]
         self.anchor = np.array([*(central[name] for name in free), *guesses.values()])
-        outputs = tuple((t.quantity, t.stage, t.is_logged) for t in targets)
-        # Traced afresh, as the life cycle may read a global variable that has since changed.
-        trace = jax.make_jaxpr(lambda values: model.matrices(values))(central)
-        slow = work_in(trace.jaxpr, loops_only=True) > _SLOW_MODEL
-        self.equations = Equations(
-            digest(with_rules(trace)), tuple(central), tuple(free), outputs, slow, model
-        )
-        ceiling, census = np.ones(len(model.stages)), series.census if series else None
-        self.given = Given(np.array([*central.values()]), ceiling, census)
+        columns = tuple((function.columns.index(t.name), t.is_logged) for t in targets)
+        self.equations = Equations(function.form, columns, function.is_slow)
+        units, census = np.array([t.unit for t in targets]), series.census if series else None
+        self.given = Given(function.constants, units, np.ones(len(model.stages)), census)
         self._check_central_values()
 
         sizes = [(0, np.inf)] * len(guesses)
@@ -74,6 +68,11 @@ class Search:
         self.moves = np.ones(len(self.names), bool)
         self._set_limits()
         self._require_slopes()
+        for name in function.steps_in(self.free):
+            warn(
+                f"{name} acts in steps, and the search follows only its effect between them. "
+                f"Compare whole steps with `jaxdemog sweep --grid {name}=...`."
+            )
 
     def _check_central_values(self) -> None:
         parts = jax.device_get(equations.matrices(self.equations, self.anchor, self.given))
@@ -97,7 +96,7 @@ class Search:
         parts = jax.device_get(equations.matrices(self.equations, x, self.given))
         if not all(np.all((part >= 0) & (part < np.inf)) for part in parts):
             return False
-        return len(parts) == 1 or all(parts[0].sum(0) <= self.given.ceiling + _SURVIVAL_ROUNDING)
+        return len(parts) < 2 or all(parts[0].sum(0) <= self.given.ceiling + _SURVIVAL_ROUNDING)
 
     def _set_limits(self) -> None:
         moving = np.flatnonzero(self.moves[: len(self.free)])
@@ -173,7 +172,7 @@ class Search:
 
     def weights(self, goal: np.ndarray, weight: np.ndarray, pull: np.ndarray) -> Weights:
         """A sum of squares whose barriers are far steeper than the rest of it."""
-        count = len(self.model.stages) * (3 if self.model._is_split else 1)
+        count = len(self.model.stages) * (3 if self.model.is_split else 1)
         barrier = 30 * float(np.linalg.norm(weight))
         return Weights(
             self.scale, self.anchor, self.moves, pull, goal, weight, np.zeros(count), barrier
@@ -191,7 +190,7 @@ class Search:
             x = np.where(self.moves, np.clip(fit.x * self.scale, self.low, self.high), self.anchor)
             point = self.at(x)
             margin = np.maximum(0, w.margin + point.excess)
-            if not np.abs(margin - w.margin).max() > _TOLERATED_EXCESS:
+            if not np.abs(margin - w.margin).max(initial=0) > _TOLERATED_EXCESS:
                 break
             w = w._replace(margin=margin)
         return point, fit
@@ -218,4 +217,4 @@ class Search:
         """The value of each target's quantity."""
         values = point.predictions[: len(self.targets)]
         logged = np.array([target.is_logged for target in self.targets], bool)
-        return np.where(logged, np.exp(np.where(logged, values, 0)), values)
+        return np.where(logged, np.exp(np.where(logged, values, 0)), values * self.given.units)

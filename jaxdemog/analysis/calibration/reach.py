@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
 
 def reach(problem: Search, price: np.ndarray) -> Outcome:
     """Meet the targets, minimising the sum of ``(price * change) ** 2``."""
-    goal = np.array([np.log(t.value) if t.is_logged else t.value for t in problem.targets])
+    goal = np.array([np.log(t.value) if t.is_logged else t.value / t.unit for t in problem.targets])
     unit = np.ones_like(goal)
     price = price / np.exp(np.mean(np.log(price * problem.scale)[problem.moves]))
     price = np.where(problem.moves, price, 1 / problem.scale)
@@ -59,7 +59,7 @@ def reach(problem: Search, price: np.ndarray) -> Outcome:
     for point in _distinct([point for point in arrived if miss(point) < _NEARLY], problem):
         if is_underdetermined(problem, point):
             point, proven = _smallest_change(problem, point, goal, price)
-            proofs += [change(point)] * proven
+            proofs += [change(point)] if proven else []
         if not is_underdetermined(problem, point) or miss(point) > REACHED / 100:
             point = problem.settled(*problem.descend(point.x, loose, 1e-28))
         solutions.append(point)

@@ -19,7 +19,7 @@ from jaxdemog.inference.estimates import (
     normal_draws,
     table_of,
 )
-from jaxdemog.models.model import Model
+from jaxdemog.outputs.requests import SLOPES
 from jaxdemog.report.result import Estimate, Result
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Calibration(Result):
         return self.status in ("reached", "fitted")
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The model, with the free parameters fixed at their calibrated values."""
         return self._problem.model.with_parameters(**self.parameters)
 
@@ -81,7 +81,10 @@ class Calibration(Result):
 
     def _title(self) -> str:
         series = self._problem.series
-        names = dict.fromkeys(target.quantity for target in self._problem.targets)
+        names = dict.fromkeys(
+            target.name if target.family in ("", *SLOPES) else target.family
+            for target in self._problem.targets
+        )
         aims = [*([f"the counts in {series.source}"] if series else []), *names]
         return f"Calibration of {self._problem.model.name} to {', '.join(aims)}"
 

@@ -1,7 +1,8 @@
 """Derivatives of growth rate by a model's parameters, and second derivatives."""
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
@@ -9,6 +10,9 @@ from jax import Array, lax
 from jaxdemog.core.errors import InputError
 from jaxdemog.matrix.eigen import sensitivity
 from jaxdemog.models.model import Model
+from jaxdemog.outputs.requests import Request
+from jaxdemog.outputs.row_function import RowFunction
+from jaxdemog.outputs.terms import GROWTH_RATE, Slopes
 
 MOST_SECOND_DERIVATIVES = 400  # transitions or parameters; the table has the square of this
 
@@ -25,18 +29,25 @@ def transitions(
     )
 
 
-def by_parameter(model: Model, rate: float, by_entry: np.ndarray) -> pd.DataFrame:
-    """Each parameter's value, sensitivity and elasticity, by the chain rule through the model."""
-    central = model.central
-    gradient = jax.jit(jax.grad(lambda values: jnp.sum(by_entry * model.matrices(values)[0])))(
-        central
-    )
-    table = pd.DataFrame(
-        {"value": list(central.values()), "sensitivity": [float(gradient[key]) for key in central]},
-        index=pd.Index(list(central), name="parameter"),
-        dtype=float,
-    )
-    return table.assign(elasticity=table["sensitivity"] * table["value"] / (rate or np.nan))
+def by_parameter(model: Model, second: bool) -> dict[str, Any]:
+    """The fields of an `Analysis` that are about the model's parameters."""
+    names = tuple(model.parameters)
+    first = Slopes(GROWTH_RATE, names)
+    asked = {
+        "first": Request(first, names),
+        "relative": Request(Slopes(GROWTH_RATE, names, True), names),
+    }
+    if second:
+        asked["second"] = Request(Slopes(first, names), tuple(map(str, range(len(names) ** 2))))
+    function = RowFunction(model, asked, {}, sparse=False)
+    rows = np.reshape([*function.at_centre().values()], (-1, len(names)))
+    index = pd.Index(names, name="parameter")
+    columns = {"value": [*model.central.values()], "sensitivity": rows[0], "elasticity": rows[1]}
+    return {
+        "parameters": pd.DataFrame(columns, index),
+        "parameter_second_derivatives": pd.DataFrame(rows[2:], index, names) if second else None,
+        "steps": {name: str(step) for name, step in function.steps.items()},
+    }
 
 
 @jax.jit
@@ -47,31 +58,14 @@ def _changes_in_sensitivity(A: Array, directions: Array) -> Array:
 def second_by_transition(A: np.ndarray, stages: tuple[str, ...]) -> pd.DataFrame:
     """Second derivatives of growth rate by each pair of the transitions that occur."""
     rows, columns, names = transitions(A > 0, stages)
-    _require_few(len(names), len(A), "transitions")
     directions = np.zeros((len(names), *A.shape))
     directions[np.arange(len(names)), rows, columns] = 1
     second = np.asarray(_changes_in_sensitivity(A, directions))[:, rows, columns]
     return pd.DataFrame(second, index=pd.Index(names, name="transition"), columns=names)
 
 
-def second_by_parameter(model: Model, A: np.ndarray, by_entry: np.ndarray) -> pd.DataFrame:
-    """Second derivatives of growth rate by each pair of a model's parameters."""
-    names = list(model.central)
-    _require_few(len(names), len(A), "parameters")
-
-    def build(values: Array) -> Array:
-        return model.matrices(dict(zip(names, values, strict=True)))[0]
-
-    values = jnp.array(list(model.central.values()))
-    directions = jnp.moveaxis(jax.jit(jax.jacfwd(build))(values), -1, 0)
-    # The growth rate curves with the entries, and the entries curve with the parameters.
-    of_rate = np.einsum("aij,bij->ab", _changes_in_sensitivity(A, directions), directions)
-    of_entries = jax.jit(jax.hessian(lambda values: jnp.sum(by_entry * build(values))))(values)
-    second = of_rate + np.asarray(of_entries)
-    return pd.DataFrame(second, index=pd.Index(names, name="parameter"), columns=names)
-
-
-def _require_few(count: int, stages: int, what: str) -> None:
+def require_few(count: int, stages: int, what: str) -> None:
+    """Refuse a table of second derivatives that would be too large."""
     if count > MOST_SECOND_DERIVATIVES or stages > 200:
         raise InputError(
             f"second derivatives are limited to {MOST_SECOND_DERIVATIVES} {what} and 200 stages, "

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices.checks import require_possible, warn_if_doubtful
 from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.core.faults import first_cell
@@ -21,7 +22,6 @@ from jaxdemog.io.matrix_layout import require_square
 from jaxdemog.io.options import ReadOptions
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.toml import templates
-from jaxdemog.models.files import load_model
 from jaxdemog.models.model import Model
 from jaxdemog.models.stages import stage_names
 
@@ -66,8 +66,8 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
     if isinstance(source, Matrix):
         return source
     if isinstance(source, Model):
-        A, U, F = jax.device_get(jax.jit(source.matrices)(source.central))
-        return Matrix(np.asarray(A), source.stages, source.name, U, F)
+        A, *parts = jax.device_get(jax.jit(source.trace())(*source.central.values()))
+        return Matrix(np.asarray(A), source.stages, source.name, *parts)
     if isinstance(source, str | os.PathLike):
         found = load(source, read)
         if len(found) > 1:

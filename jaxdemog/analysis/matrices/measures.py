@@ -13,12 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdemog.analysis.matrices.structure import damping_and_period, structure_of
+from jaxdemog.analysis.matrices.structure import lasting_period, structure_of
 from jaxdemog.io.comadre import Progress
 from jaxdemog.io.matrices import Matrix
-from jaxdemog.matrix import ages, descriptors
-from jaxdemog.matrix.eigen import dominant
 from jaxdemog.matrix.status import Status
+from jaxdemog.outputs.table import of_matrices
 
 Measures = dict[str, Any]
 
@@ -80,24 +79,22 @@ def _in_batches(
                 )
 
 
-def _long_run(A: np.ndarray) -> dict[str, Array]:
-    names = ("growth_rate", "stable_stage", "reproductive_value", "status")
-    return dict(zip(names, dominant(A), strict=True))
+@jax.jit
+@jax.vmap
+def _long_run(A: Array) -> dict[str, Array]:
+    names = ("growth_rate", "stable_stage", "reproductive_value", "damping_ratio", "eigenpair")
+    found = of_matrices(names, A=A)
+    found["status"] = found.pop("eigenpair").status
+    return found
 
 
 @jax.jit
 @jax.vmap
 def _lifetime(U: Array, F: Array) -> dict[str, Array]:
-    chance, age = ages.maturity(U, F)
-    return {
-        "net_reproductive_rate": descriptors.net_reproductive_rate(U, F),
-        "generation_time_log_ratio": descriptors.generation_time(U, F),
-        "generation_time_cohort": descriptors.generation_time(U, F, "cohort"),
-        "life_expectancy": descriptors.life_expectancy(U),
-        "lifespan_variance": ages.lifespan_variance(U),
-        "maturity_probability": chance,
-        "age_at_maturity": age,
-    }
+    names = (*OF_LIFE_CYCLE, "life_expectancy", "lifespan_variance", "maturity")
+    found = of_matrices(names, A=U + F, U=U, F=F)
+    found.update(zip(MATURITY, found.pop("maturity"), strict=True))
+    return found
 
 
 def _complete(values: Measures, matrix: Matrix) -> None:
@@ -112,20 +109,11 @@ def _complete(values: Measures, matrix: Matrix) -> None:
     with np.errstate(all="ignore"):
         values["sensitivity"] = np.outer(v, w)
         values["elasticity"] = v[:, None] * (A / rate) * w
-    values.update(damping_ratio=math.nan, irreducible=None, primitive=None, period=None)
+    values.update(irreducible=None, primitive=None, period=None)
     if not math.isnan(rate):
         structure = structure_of(A)
-        damping, period = damping_and_period(A, rate, structure)
-        values.update(
-            damping_ratio=1.0 if status is Status.REPEATED else damping,
-            irreducible=structure.irreducible,
-            primitive=structure.primitive,
-            period=period,
-        )
-    if matrix.U is not None:
-        with np.errstate(all="ignore"):
-            births = v @ matrix.reproduction @ w
-        values["generation_time_parent_age"] = float(rate / births) if births > 0 else math.nan
-        if status is Status.OK and np.isinf(values["life_expectancy"]).any():
-            status = Status.IMMORTAL
+        values["period"] = lasting_period(A, rate, structure)
+        values.update(irreducible=structure.irreducible, primitive=structure.primitive)
+    if matrix.U is not None and status is Status.OK and np.isinf(values["life_expectancy"]).any():
+        status = Status.IMMORTAL
     values["status"] = status.text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices import derivatives, inputs
 from jaxdemog.analysis.matrices.measures import MATURITY, OF_LIFE_CYCLE, measure
 from jaxdemog.core.errors import InputError, one_of
@@ -20,8 +22,10 @@ from jaxdemog.io.options import ReadOptions
 from jaxdemog.matrix import ages
 from jaxdemog.matrix.descriptors import generation_time
 from jaxdemog.matrix.status import Status
-from jaxdemog.models.files import load_model
 from jaxdemog.models.model import Model
+from jaxdemog.outputs.requests import OutputsLike
+from jaxdemog.outputs.row_function import RowFunction
+from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
 
 if TYPE_CHECKING:
@@ -47,6 +51,8 @@ class Analysis(Result):
     Measures of a lifetime are None unless survival and reproduction were given apart.
     `life_expectancy` and `lifespan_variance` have a value for each stage; maturity, the cohort
     generation time and `life_table` are those of a cohort that is of age 1 in the stage `start`.
+    `outputs` holds the columns that were asked for. `steps` names the parameters that act in steps,
+    with the stretch across which their slopes are taken.
     """
 
     matrix: Matrix
@@ -73,6 +79,8 @@ class Analysis(Result):
     parameters: pd.DataFrame | None = None
     second_derivatives: pd.DataFrame | None = None
     parameter_second_derivatives: pd.DataFrame | None = None
+    outputs: dict[str, float] | None = None
+    steps: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -128,17 +136,16 @@ class Analysis(Result):
         else:
             notes.append(f"Ages count from 1, in {self.start!r}. Times are in time steps.")
         if self.parameters is not None and (flat := self.parameters["sensitivity"] == 0).any():
-            notes.append(
-                f"A tiny change in {', '.join(flat.index[flat])} does nothing. One that acts in "
-                "steps, as an age does, may still matter: vary it in a sweep."
-            )
-        return [*notes, *self.matrix.notes]
+            notes.append(f"A small change in {', '.join(flat.index[flat])} does nothing.")
+        return [*notes, *describe_steps(self.steps), *self.matrix.notes]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         names = ("growth_rate", "damping_ratio", *OF_LIFE_CYCLE, *MATURITY)
         values = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         values |= {f"elasticity_to_{k}": x for k, x in self._elasticity_by_process().items()}
+        asked = self.outputs and pd.DataFrame({"value": self.outputs}).rename_axis("output")
         tables = {
+            "Outputs": asked if self.outputs else None,
             "Population": pd.DataFrame({"value": values}).rename_axis("measure"),
             "Stages": self.by_stage,
             "Transitions (most elastic first)": self.by_transition,
@@ -219,6 +226,7 @@ def analyze(
     scale: str = "stable_stage",
     second_derivatives: bool = False,
     read: ReadOptions | None = None,
+    outputs: OutputsLike | None = None,
 ) -> Analysis:
     """Analyse one projection matrix, or a model at its central values.
 
@@ -233,6 +241,7 @@ def analyze(
             ``v[0] = 1``.
         second_derivatives: also find how each sensitivity changes with each transition.
         read: overrides for reading files.
+        outputs: further outputs, formulas and functions, as for `sweep`.
 
     >>> result = analyze(U=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0, 0]], stages=["calf", "cow"])
     >>> print(f"{result.growth_rate:.3f} {result.generation_time_log_ratio:.3f}")
@@ -248,6 +257,15 @@ def analyze(
     if start is not None and found.U is None:
         raise InputError("start needs survival and reproduction apart: give U and F.")
     first = 0 if start is None else position_of(start, found.stages)
+    if second_derivatives:
+        derivatives.require_few(int(np.sum(found.A > 0)), len(found.A), "transitions")
+        derivatives.require_few(len(getattr(source, "parameters", ())), len(found.A), "parameters")
+    function = None
+    if outputs is not None:
+        if first or scale != "stable_stage":
+            raise InputError("outputs take no start or scale. Ask for them in a run of their own.")
+        model = _as_model(source if U is None and F is None and C is None else None, found)
+        function = RowFunction(model, outputs, {}, all_slopes=True, sparse=False)
 
     (values,) = measure([found])
     if scale == "first_stage":
@@ -261,12 +279,20 @@ def analyze(
     if second_derivatives:
         values["second_derivatives"] = derivatives.second_by_transition(found.A, found.stages)
     if isinstance(source, Model) and source.parameters:
-        rate, by_entry = values["growth_rate"], values["sensitivity"]
-        values["parameters"] = derivatives.by_parameter(source, rate, by_entry)
-        if second_derivatives:
-            second = derivatives.second_by_parameter(source, found.A, by_entry)
-            values["parameter_second_derivatives"] = second
+        values |= derivatives.by_parameter(source, second_derivatives)
+    if function is not None:
+        values["outputs"] = function.at_centre()
     return Analysis(found, found.stages[first], **values)
+
+
+def _as_model(source: Any, found: Matrix) -> Model:
+    """The model under the stage names in use, or a matrix as a model with no parameters."""
+    if not isinstance(source, Model):
+        parts = found.A if found.U is None else (found.U, found.reproduction)
+        return Model(lambda _: parts, {}, found.stages)
+    model = copy.copy(source)
+    model.stages = found.stages
+    return model
 
 
 def _life_table(matrix: Matrix, start: int) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The life-cycle graph, and the eigenvalues below the dominant one, which depend on it."""
+"""The life-cycle graph: which stages lead to one another, and in cycles of what length."""
 
 import dataclasses
 import functools
@@ -8,9 +8,6 @@ import numpy as np
 
 # Eigenvalues this close to the dominant one, relatively, are what the solver counts as tied.
 _TIED = 1e-9
-# LAPACK evens out only neighbouring stages, to a factor of 2, which compounds round a long loop.
-_LAPACK_BALANCES_UP_TO = 8
-_MOST_BALANCING_STEPS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,59 +64,13 @@ def _period(arcs: np.ndarray) -> int:
     return int(np.gcd.reduce(distance[sources] + 1 - distance[targets], initial=0))
 
 
-def damping_and_period(A: np.ndarray, rate: float, structure: StageGroups) -> tuple[float, int]:
-    """Growth rate over the second-largest modulus, and the length of any lasting cycle.
-
-    Each group is solved apart: between groups with equal eigenvalues, such as a chain of stages
-    with the same stasis, an eigenvalue routine would lose most of its digits.
-    """
-    if not 0 < rate < math.inf:
-        return math.nan, 1
-    moduli: list[float] = [0.0]
+def lasting_period(A: np.ndarray, rate: float, structure: StageGroups) -> int:
+    """The length of any cycle that the population keeps up for ever."""
     period = 1
-    for group, own_period in zip(structure.groups, structure.periods, strict=True):
-        own = _moduli(A[group][:, group] / rate)
-        if own[-1] > 1 - _TIED:
-            period = math.lcm(period, own_period)
-        moduli += own[-2:]
-    second = sorted(moduli)[-2]
-    if period > 1:
-        return 1.0, period
-    # What is left of an eigenvalue of zero is rounding.
-    return (max(1 / second, 1.0) if second > 8 * len(A) * np.finfo(float).eps else math.inf), 1
-
-
-def _moduli(block: np.ndarray) -> list[float]:
-    if len(block) == 1:
-        return [float(block[0, 0])]
-    if len(block) > _LAPACK_BALANCES_UP_TO:
-        block = _balanced(block)
-    return sorted(np.abs(np.linalg.eigvals(block)).tolist())
-
-
-def _balanced(block: np.ndarray) -> np.ndarray:
-    """An irreducible matrix with its stages rescaled to make its norm least (Osborne 1960).
-
-    That changes no eigenvalue. Least squares on the logarithms undoes any scaling of the stages,
-    however extreme, and Newton's method goes on from there.
-    """
-    arcs = (block > 0) & ~np.eye(len(block), dtype=bool)
-    logs = np.log(block, where=arcs, out=np.zeros_like(block))
-
-    def shift(weights: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        links = weights + weights.T
-        degrees = links.sum(axis=0)[:, None]
-        # Scaling all stages alike does nothing, so the system is singular without the ridge.
-        system = (1 + 1e-9) * np.eye(len(block)) - links / degrees
-        scales = np.linalg.solve(system, (excess - excess.T).sum(axis=1, keepdims=True) / degrees)
-        return np.asarray(scales.T - scales)
-
-    logs += shift(arcs.astype(float), logs)
-    for _ in range(_MOST_BALANCING_STEPS):
-        squares = np.exp(np.clip(2 * (logs - logs[arcs].max()), -600, 0)) * arcs
-        step = shift(squares, squares / 2)
-        largest = np.abs(step[arcs]).max()
-        logs += step / max(largest / 2, 1)
-        if largest < 0.05:
-            break
-    return np.exp(logs, where=arcs, out=block.copy())
+    for group, own in zip(structure.groups, structure.periods, strict=True):
+        if own > 1 and 0 < rate < math.inf:
+            # The determinant changes sign at the group's own growth rate, and at nothing above it.
+            shifted = (1 - _TIED) * np.eye(len(group)) - A[group][:, group] / rate
+            if len(structure.groups) == 1 or np.linalg.slogdet(shifted).sign <= 0:
+                period = math.lcm(period, own)
+    return period

@@ -31,7 +31,7 @@ class _Sensitivity(Result):
         found: Mapping[str, np.ndarray],
         measures: dict[str, Measure],
     ) -> None:
-        self._name, self._outputs = study.subject.name, study.subject.columns
+        self._name, self._outputs = study.sweep.model.name, study.sweep.outputs
         self._samples, self._seed = len(study.design), study.design.seed
         self._evaluations, self._study_notes = study.evaluations, study.notes
         self._groups, self._measures = dict(groups), measures
@@ -146,7 +146,7 @@ class SobolResult(_Sensitivity):
         best = self._ranked("first_order", output)[0]
         share = self.first_order[output][best].value
         finding = f"Knowing {best} would remove the most variance of {output}: {100 * share:.0f} %."
-        return [finding] * (share > 0) + super()._notes()
+        return ([finding] if share > 0 else []) + super()._notes()
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {}

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.analysis.sensitivity.results import ScreeningResult
 from jaxdemog.analysis.sensitivity.study import (
     Failed,
@@ -18,16 +19,17 @@ from jaxdemog.analysis.sensitivity.study import (
     Sums,
     by_output,
     design_of,
+    groups_of,
     spread,
     swapped,
 )
-from jaxdemog.analysis.sensitivity.subject import Studied, Subject
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.engine.designs import Sample, draw
-from jaxdemog.engine.outputs import OutputsLike
+from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.workers import Progress
 from jaxdemog.models.dependence import Single, Source
 from jaxdemog.models.distributions import Distribution, Integer, LogUniform, Normal, Uniform
+from jaxdemog.outputs.requests import OutputsLike
 
 METHODS = ("derivatives", "morris")
 
@@ -61,19 +63,20 @@ def screen(
     """
     design = design_of(n, seed)
     slopes = one_of("screening method", method, METHODS) == "derivatives"
-    subject = Subject(model, outputs, parameters, correlations, design, slopes)
+    studied = as_studied(model, parameters, correlations)
+    sweep = PreparedSweep(studied, design, outputs, with_slopes=slopes)
     study: _Derivatives | _Morris
     if not slopes:
-        study = _Morris(subject, design, failed, subject.groups(groups))
+        study = _Morris(sweep, design, failed, groups_of(sweep, groups))
     elif groups is not None or failed not in (None, "drop"):
         raise InputError('derivatives take no groups, and "drop" is their only choice for failed.')
     else:
-        study = _Derivatives(subject, design, failed)
+        study = _Derivatives(sweep, design, failed)
     found = study.run(scheduler, progress)
     if isinstance(study, _Derivatives):
         study.withhold_unsound_bounds(found)
     kinds = [key for key in found if key not in ("mean", "sd")]
-    measures = {key: by_output(found[key], subject.columns, list(study.groups)) for key in kinds}
+    measures = {key: by_output(found[key], sweep.outputs, list(study.groups)) for key in kinds}
     return ScreeningResult(study, study.groups, found, measures)
 
 
@@ -94,19 +97,23 @@ class _HalfSteps:
 
 class _Morris(Study):
     def __init__(
-        self, subject: Subject, design: Sample, failed: Failed, groups: dict[str, tuple[str, ...]]
+        self,
+        sweep: PreparedSweep,
+        design: Sample,
+        failed: Failed,
+        groups: dict[str, tuple[str, ...]],
     ) -> None:
-        super().__init__(subject, design, failed)
+        super().__init__(sweep, design, failed)
         self.groups = groups
 
     def drawing(self) -> tuple[Callable[..., Any], int]:
-        return _HalfSteps(self.subject.inputs._sources, self.subject.varying), 1
+        return _HalfSteps(self.sweep.model.sources, self.sweep.varying), 1
 
     def points(self, drawn: Any) -> list[Sequence[Any]]:
-        return [drawn[0], *swapped(drawn[0], drawn[1], self.subject.varying, self.groups)]
+        return [drawn[0], *swapped(drawn[0], drawn[1], self.sweep.varying, self.groups)]
 
     def sums(self, values: np.ndarray, drawn: Any, rows: slice) -> Sums:
-        firsts = [self.subject.varying.index(names[0]) for names in self.groups.values()]
+        firsts = [self.sweep.varying.index(names[0]) for names in self.groups.values()]
         steps = np.array([np.asarray(drawn[2][i])[rows] for i in firsts])
         effects = (values[1:] - values[0]) / steps[:, None]
         return {
@@ -167,10 +174,10 @@ class _Scales:
 class _Derivatives(Study):
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
-        return {name: (name,) for name in self.subject.varying}
+        return {name: (name,) for name in self.sweep.varying}
 
     def drawing(self) -> tuple[Callable[..., Any], int]:
-        return _Scales(self.subject.inputs._sources, self.subject.varying), 1
+        return _Scales(self.sweep.model.sources, self.sweep.varying), 1
 
     def points(self, drawn: Any) -> list[Sequence[Any]]:
         return [drawn[0]]
@@ -181,7 +188,7 @@ class _Derivatives(Study):
         """The outputs, and after them their slopes along each parameter."""
         values = np.empty((1 + len(self.groups), len(self.centre), rows))
         codes = np.empty((1, rows), np.int8)
-        self.subject.evaluate(points[0], values.reshape(-1, rows), codes[0])
+        self.sweep.evaluate(points[0], values.reshape(-1, rows), codes[0])
         values[0] -= self.centre[:, None]
         return values, codes
 
@@ -207,13 +214,17 @@ class _Derivatives(Study):
 
     def withhold_unsound_bounds(self, found: Sums) -> None:
         """Derivatives do not see a jump, so the bound fails for an output that has one."""
-        bounds, smooth = found["total_bound"], _smooth(self.subject.inputs._sources)
+        bounds, smooth = found["total_bound"], _smooth(self.sweep.model.sources)
         # Total indices add up to at least 1, and so must their bounds.
         bounds[..., (bounds[3].sum(axis=0) < 0.99) | (np.nansum(bounds[0], axis=0) == 0)] = np.nan
-        lines = min(max(len(self.design) // 256, 4), 64, self.subject.chunk_rows)
+        lines = min(max(len(self.design) // 256, 4), 64, self.sweep.chunk_rows)
         base = [np.asarray(column)[:lines] for column in self.draws(0)[0]]
-        for i, name in enumerate(self.subject.varying):
-            if name in smooth:
+        stepped = self.sweep.function.steps_in(self.sweep.varying)
+        for i, name in enumerate(self.sweep.varying):
+            if name in stepped:
+                bounds[:, i] = np.nan
+                self.notes.append(f"{name} acts in steps, which its derivatives leave out.")
+            elif name in smooth:
                 jumps = self._largest_jumps(base, i, smooth[name])
                 bounds[:, i, jumps > _SMALLEST_JUMP * found["sd"][0]] = np.nan
         if np.isnan(bounds[0]).any():
@@ -227,7 +238,7 @@ class _Derivatives(Study):
         x = known.quantile(np.linspace(0.001, 0.999, _POINTS_ON_LINE))
         columns = [np.repeat(column, len(x)) for column in base]
         columns[i] = np.tile(x, len(base[0]))
-        size, pieces = self.subject.chunk_rows, []
+        size, pieces = self.sweep.chunk_rows, []
         for start in range(0, len(columns[0]), size):
             point = [column[start : start + size] for column in columns]
             pieces.append(self.values_at([point], len(point[0]))[0][[0, 1 + i]])

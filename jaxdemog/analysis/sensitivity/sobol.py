@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.analysis.sensitivity.results import SobolResult
 from jaxdemog.analysis.sensitivity.study import (
     Failed,
@@ -21,15 +22,16 @@ from jaxdemog.analysis.sensitivity.study import (
     Sums,
     by_output,
     design_of,
+    groups_of,
     spread,
     swapped,
 )
-from jaxdemog.analysis.sensitivity.subject import Studied, Subject
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.engine.designs import Sample, draw
-from jaxdemog.engine.outputs import OutputsLike
+from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.workers import Progress
 from jaxdemog.models.dependence import Source
+from jaxdemog.outputs.requests import OutputsLike
 
 MOST_GROUPS_IN_PAIRS = 100
 _WIDEST_CONVERGED = 0.05  # half of an interval
@@ -73,10 +75,10 @@ def sobol(
     0.8
     """
     design = design_of(n, seed)
-    subject = Subject(model, outputs, parameters, correlations, design)
-    study = _Sobol(subject, design, failed, subject.groups(groups), second_order)
+    sweep = PreparedSweep(as_studied(model, parameters, correlations), design, outputs)
+    study = _Sobol(sweep, design, failed, groups_of(sweep, groups), second_order)
     found = study.run(scheduler, progress)
-    labels, columns = list(study.groups), subject.columns
+    labels, columns = list(study.groups), sweep.outputs
     indices = {key: by_output(found[key], columns, labels) for key in ("first_order", "total")}
     if second_order:
         pairs = list(itertools.combinations(labels, 2))
@@ -98,7 +100,7 @@ class _TwoSamples:
 class _Sobol(Study):
     def __init__(
         self,
-        subject: Subject,
+        sweep: PreparedSweep,
         design: Sample,
         failed: Failed,
         groups: dict[str, tuple[str, ...]],
@@ -109,14 +111,14 @@ class _Sobol(Study):
                 f"second-order indices take at most {MOST_GROUPS_IN_PAIRS} parameters or groups, "
                 f"not {len(groups):,}. Group them."
             )
-        super().__init__(subject, design, failed)
+        super().__init__(sweep, design, failed)
         self.groups, self._second_order = groups, second_order
 
     def drawing(self) -> tuple[Callable[..., Any], int]:
-        return _TwoSamples(self.subject.inputs._sources, self.subject.varying), 2
+        return _TwoSamples(self.sweep.model.sources, self.sweep.varying), 2
 
     def points(self, drawn: Any) -> list[Sequence[Any]]:
-        (a, b), names = drawn, self.subject.varying
+        (a, b), names = drawn, self.sweep.varying
         mirrored = swapped(b, a, names, self.groups) if self._second_order else []
         return [a, b, *swapped(a, b, names, self.groups), *mirrored]
 

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.analysis.sensitivity.subject import Subject
 from jaxdemog.analysis.sweep.run import warn_of_survival
-from jaxdemog.core.errors import InputError, checked_seed, real_number, warn, whole_number
+from jaxdemog.core.errors import InputError, checked_seed, one_of, real_number, warn, whole_number
 from jaxdemog.engine.chunk import power_of_two
 from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS, counted
 from jaxdemog.engine.designs import MOST_ROWS, Sample
+from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.workers import Progress, feeders, in_order
 from jaxdemog.matrix.status import TEXTS, Status
 from jaxdemog.report.result import Estimate
 
-FEWEST_SAMPLES = 32
+FEWEST_SAMPLES, MOST_OUTPUTS = 32, 500
 _SECTIONS = 16
 _TASKS, _MOST_CHUNKS_IN_TASK = 256, 64
 
@@ -41,16 +41,49 @@ def design_of(n: int, seed: int) -> Sample:
     )
 
 
+def groups_of(
+    sweep: PreparedSweep, asked: Mapping[str, Sequence[str]] | None
+) -> dict[str, tuple[str, ...]]:
+    """Independent sets of parameters: those `asked` for, then the rest."""
+    if not isinstance(asked, Mapping | None):
+        raise InputError('groups maps names to parameters: {"survival": ["s1", "s2"]}.')
+    groups: dict[str, tuple[str, ...]] = {}
+    home: dict[str, str] = {}
+    for label, listed in (asked or {}).items():
+        groups[str(label)] = names = (listed,) if isinstance(listed, str) else tuple(listed)
+        if not names:
+            raise InputError(f"the group {label!r} is empty.")
+        for name in names:
+            if one_of("varying parameter", name, sweep.varying) in home:
+                raise InputError(f"{name} is in the group {home[name]!r} already.")
+            home[name] = str(label)
+    for source in sweep.model.sources:
+        homes = {home.get(name) for name in source.names}
+        label = " + ".join(source.names)
+        if len(homes) > 1:
+            raise InputError(
+                f"{', '.join(source.names)} depend on each other, so their effects cannot be "
+                "told apart. Put them in one group, or in none."
+            )
+        if homes == {None} and groups.setdefault(label, source.names) != source.names:
+            raise InputError(f"the group {label!r} has the name of a parameter outside it.")
+    return groups
+
+
 class Study(ABC):
     """A method says which points to evaluate, what to sum, and what the sums mean."""
 
-    def __init__(self, subject: Subject, design: Sample, failed: Failed) -> None:
-        self.subject, self.design = subject, design
-        self.failed = _policy(failed, subject.columns)
+    def __init__(self, sweep: PreparedSweep, design: Sample, failed: Failed) -> None:
+        if len(sweep.outputs) > MOST_OUTPUTS:
+            raise InputError(
+                f"a study takes 1 to {MOST_OUTPUTS} outputs, not {len(sweep.outputs):,}."
+            )
+        self.sweep, self.design = sweep, design
+        self.failed = _policy(failed, sweep.outputs)
         self.section_rows = power_of_two(len(design) / _SECTIONS, 1, MOST_ROWS)
-        chunks = len(design) // subject.chunk_rows
-        self._task_rows = subject.chunk_rows * min(max(chunks // _TASKS, 1), _MOST_CHUNKS_IN_TASK)
-        self.centre = np.zeros(len(subject.columns))
+        chunks = len(design) // sweep.chunk_rows
+        self._task_rows = sweep.chunk_rows * min(max(chunks // _TASKS, 1), _MOST_CHUNKS_IN_TASK)
+        self.centre = np.zeros(len(sweep.outputs))
         self.evaluations = self.failures = 0
         self.notes: list[str] = []
 
@@ -77,7 +110,7 @@ class Study(ABC):
         values = np.empty((len(points), len(self.centre), rows))
         codes = np.empty((len(points), rows), np.int8)
         for point, found, code in zip(points, values, codes, strict=True):
-            self.subject.evaluate(point, found, code)
+            self.sweep.evaluate(point, found, code)
         values -= self.centre[:, None]
         return values, codes
 
@@ -86,14 +119,14 @@ class Study(ABC):
 
     @cached_property
     def draws(self) -> Callable[[int], Any]:
-        return self.design._drawn(*self.drawing(), self.subject.inputs, self.subject.chunk_rows)
+        return self.design.drawn(*self.drawing(), self.sweep.model, self.sweep.chunk_rows)
 
     def run(self, scheduler: Any, progress: Progress | None) -> dict[str, np.ndarray]:
         """Each statistic's value, standard error and interval, on the first axis."""
         n = len(self.design)
         # Sums are taken around a typical value, so that a large mean costs no precision.
         first = self.points(self.draws(0))[:1]
-        pilot = self.values_at(first, min(n, self.subject.chunk_rows, 256))[0][0]
+        pilot = self.values_at(first, min(n, self.sweep.chunk_rows, 256))[0][0]
         self.centre = np.array(
             [np.median(x[np.isfinite(x)] if np.isfinite(x).any() else 0) for x in pilot]
         )
@@ -116,7 +149,7 @@ class Study(ABC):
 
     def _task(self, start: int) -> tuple[dict[int, Sums], np.ndarray]:
         """Sums by section, and the codes of all evaluations and of those that failed."""
-        n, size, draws = len(self.design), self.subject.chunk_rows, self.draws
+        n, size, draws = len(self.design), self.sweep.chunk_rows, self.draws
         sections: dict[int, Sums] = {}
         counts = np.zeros((2, 2 * DOUBTFUL), np.int64)
         for first in range(start, min(start + self._task_rows, n), size):
@@ -156,7 +189,7 @@ class Study(ABC):
                 "parameters of the remaining samples are no longer independent."
             )
         elif self.failures and isinstance(self.failed, list):
-            pairs = zip(self.failed, self.subject.columns, strict=True)
+            pairs = zip(self.failed, self.sweep.outputs, strict=True)
             given = ", ".join(f"{value:g} for {output}" for value, output in pairs)
             self.notes.append(f"{_failures(counts)}, and count as {given}.")
 

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 
 from jaxdemog.analysis.sweep.figures import STABLE_AT_ONE, label
 from jaxdemog.core.errors import InputError, one_of
-from jaxdemog.engine.summary import leaders, members
+from jaxdemog.engine.summary import leaders
 from jaxdemog.report.style import COLOURS, DIVERGING, SEQUENTIAL, panels, plain
 
 _MOST_PANELS = 6
@@ -153,10 +153,8 @@ class View:
             figure.suptitle("Mean over the other parameters", fontsize="medium")
         return figure
 
-    def most_elastic(self, family: str) -> Figure:
+    def most_elastic(self, chosen: Sequence[str]) -> Figure:
         """In each bin, the parameter or transition that most often has the largest elasticity."""
-        columns = list(self._rows)
-        chosen = [columns[i] for i in members(columns, family)]
         ahead = leaders(np.array([self._rows[name] for name in chosen]))
         # Those that lead in exactly the same rows are tied, as transitions on one loop are.
         tied: dict[bytes, list[int]] = {}

@@ -19,6 +19,7 @@ from jaxdemog.engine.store import Store
 from jaxdemog.engine.summary import RANKED, Summary, members
 from jaxdemog.engine.workers import cores, in_order
 from jaxdemog.matrix.status import TEXTS
+from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
 
 if TYPE_CHECKING:
@@ -180,10 +181,36 @@ class SweepResult(Result):
     def _usual(self) -> dict[str, dict[str, float]]:
         return self._describe((0.025, 0.5, 0.975))
 
+    @cached_property
+    def _preview(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._names, np.concatenate(self._summary.preview, axis=1), strict=True))
+
+    @cached_property
+    def _per_unit(self) -> dict[str, dict[str, float]]:
+        """The % change in growth rate for one unit more of each parameter that spans zero.
+
+        Its elasticity changes sign with the parameter, so the mean of that says nothing.
+        """
+        found = {}
+        for column in (self._names[i] for i in members(self._about, "elasticity")):
+            name = column.partition(".")[2]
+            if (
+                name in self._about["varying"]
+                and (row := self._usual[name])["min"] < 0 < row["max"]
+            ):
+                with np.errstate(all="ignore"):
+                    slopes = 100 * self._preview[column] / self._preview[name]
+                if (slopes := slopes[np.isfinite(slopes)].astype(float)).size:
+                    low, high = np.quantile(slopes, [0.025, 0.975]).tolist()
+                    found[name] = {"mean": float(slopes.mean()), "2.5%": low, "97.5%": high}
+        return found
+
     def _ranking(self, family: str) -> list[tuple[str, dict[str, float]]]:
         """Parameters or transitions, the most elastic first."""
         ranked = []
-        for i in members(self._names, family):
+        for i in members(self._about, family):
+            if family == "elasticity" and self._names[i].partition(".")[2] in self._per_unit:
+                continue
             row = self._usual[self._names[i]]
             share = self._summary.leading[i] / row["defined"] if row["defined"] else math.nan
             shown = {key: row[key] for key in ("mean", "2.5%", "97.5%")}
@@ -216,10 +243,17 @@ class SweepResult(Result):
             if (row := usual.get(f"elasticity.{name}")) and row["min"] == row["max"] == 0
         ]
         if flat:
+            notes.append(f"Small changes in {', '.join(flat)} have no effect here.")
+        notes += describe_steps(self._about.get("steps", {}))
+        if "steps" not in self._about and members(self._about, "elasticity"):
             notes.append(
-                f"Small changes in {', '.join(flat)} have no effect here. For a parameter that "
-                "acts in steps, use `jaxdemog sensitivity`."
+                "An earlier release computed these elasticities. For a parameter that acts in "
+                "steps, such as an age, they leave the steps out: run the sweep again."
             )
+        notes += [
+            f"{name} spans zero, so its mean elasticity misleads. Its effect is given per unit."
+            for name in self._per_unit
+        ]
         if error := max(row["quantile_error"] for row in usual.values()):
             notes.append(f"Quantiles come from histograms, and are within {error:.1g} or better.")
         timing = self._about.get("timing")
@@ -238,13 +272,17 @@ class SweepResult(Result):
 
         tables = {}
         outputs = self._names[len(self._about["varying"]) :]
-        if plain := [name for name in outputs if name.partition(".")[0] not in RANKED]:
+        in_ranks = {self._names[i] for family in RANKED for i in members(self._about, family)}
+        if plain := [name for name in outputs if name not in in_ranks]:
             tables["Outputs"] = table({n: self._usual[n] for n in plain}, "output")[_SHOWN]
         for family, label in zip(RANKED, ("parameter", "transition"), strict=True):
             if ranked := self._ranking(family):
                 caption = f"{label.title()}s by elasticity (% change in growth rate for 1 % more)"
                 found = tables[caption] = table(dict(ranked), label)
                 found["most elastic in"] = found["most elastic in"].map(_percent)
+        if self._per_unit:
+            caption = "Parameters that span zero (% change in growth rate for one unit more)"
+            tables[caption] = table(self._per_unit, "parameter")
         return tables
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
@@ -259,6 +297,8 @@ class SweepResult(Result):
             "statuses": self._statuses(),
             "share_declining": self.share_declining,
             "summary": self._usual,
+            "steps": self._about.get("steps", {}),
+            "per_unit": self._per_unit,
             "device": timing.get("device"),
             "rows_per_second": timing["rows"] / timing["seconds"] if timing["rows"] else None,
         }
@@ -276,15 +316,15 @@ class SweepResult(Result):
         figures: dict[str, Callable[[], Figure]] = {
             "distribution": lambda: sweeps.distribution(self.histogram(column, 60), column)
         }
-        preview = dict(zip(self._names, np.concatenate(self._summary.preview, axis=1), strict=True))
-        view = maps.View(preview, varying, column, x, y)
+        view = maps.View(self._preview, varying, column, x, y)
         if view.x is not None:
             figures["map"] = view.response
         for family, name in zip(RANKED, ("most elastic", "most elastic transition"), strict=True):
             if ranked := self._ranking(family):
                 figures.setdefault("elasticity", functools.partial(sweeps.elasticities, ranked))
                 if view.y is not None:
-                    figures[name] = functools.partial(view.most_elastic, family)
+                    chosen = [self._names[i] for i in members(self._about, family)]
+                    figures[name] = functools.partial(view.most_elastic, chosen)
         return figures
 
 

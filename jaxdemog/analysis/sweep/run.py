@@ -6,25 +6,26 @@ import contextlib
 import dataclasses
 import os
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.analysis.sweep.result import SweepResult
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.engine.codes import DOUBTFUL, Batch, counted
 from jaxdemog.engine.designs import Design
-from jaxdemog.engine.job import Job
 from jaxdemog.engine.memory import require_room
-from jaxdemog.engine.outputs import OutputsLike
 from jaxdemog.engine.parts import DamagedError
+from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.store import Store, claim
 from jaxdemog.engine.summary import Summary
 from jaxdemog.engine.workers import Progress, cores, feeders, in_order
 from jaxdemog.matrix.status import Status
-from jaxdemog.models.model import Model
+from jaxdemog.outputs.requests import OutputsLike
 
 DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
 
@@ -34,7 +35,7 @@ _CHECKPOINT_SECONDS = 20
 
 
 def sweep(
-    model: Model | str | os.PathLike[str],
+    model: Studied,
     design: Design,
     outputs: OutputsLike = DEFAULT_OUTPUTS,
     *,
@@ -45,11 +46,13 @@ def sweep(
     precision: str = "float64",
     chunk_size: int | None = None,
     progress: Progress | None = None,
+    parameters: Mapping[Any, Any] | None = None,
 ) -> SweepResult:
     """Compute `outputs` for every combination of parameter values in `design`.
 
     Args:
-        model: a `Model`, the name of a built-in one, or the path of a model file.
+        model: a `Model`, the name of a built-in one, the path of a model file, or a plain JAX
+            function of named parameters that returns a number, an array or a dict of them.
         design: from `sample`, `grid` or `rows`.
         outputs: names of built-in outputs, formulas such as ``"growth_rate < 1"``, and JAX
             functions whose arguments are named for what they need. A dict names the columns.
@@ -60,13 +63,15 @@ def sweep(
         precision: "float32" is faster on most GPUs, and right to about six digits.
         chunk_size: rows computed in one call, rounded up. It does not change the result.
         progress: called with the rows done and the rows in all.
+        parameters: of a plain function, as for `Model`.
 
     >>> from jaxdemog import grid
     >>> result = sweep("manta", grid(sigma_a=[0.68, 0.95]))
     >>> result["growth_rate"].round(4)
     array([0.9602, 1.0676])
     """
-    job = Job(model, design, outputs, precision, chunk_size)
+    asked = None if callable(model) and outputs is DEFAULT_OUTPUTS else outputs
+    job = PreparedSweep(as_studied(model, parameters), design, asked, precision, chunk_size)
     return run(job, out, resume, keep_rows, scheduler, progress)
 
 
@@ -86,7 +91,7 @@ def open_sweep(path: str | os.PathLike[str]) -> SweepResult:
 
 
 def run(
-    job: Job,
+    job: PreparedSweep,
     out: str | os.PathLike[str] | None,
     resume: bool,
     keep_rows: bool,
@@ -96,6 +101,11 @@ def run(
     """`sweep`, for a job that is already checked."""
     if resume and out is None:
         raise InputError("to resume, name the sweep's folder with --out (out= in Python).")
+    name, count = Counter([*job.columns, "status"]).most_common(1)[0]
+    if count > 1:
+        raise InputError(
+            f"the result would have two columns named {name!r}. Rename that parameter or output."
+        )
     tell = progress or (lambda done, total: None)
     about = {**job.record(), "part_rows": job.part_rows, "keep_rows": bool(keep_rows)}
     if out is None and keep_rows:
@@ -109,7 +119,7 @@ def run(
             summary = _streamed(job, about, None, scheduler, tell, timing)
         result, codes = SweepResult({**about, "timing": timing}, None, summary), summary.codes
     else:
-        with claim(out, about, resume) as store:
+        with claim(out, about, resume, job.agrees_with) as store:
             job.part_rows = store.manifest["part_rows"]
             with _timed(job, scheduler) as timing, _advice_on_failure(out):
                 summary = _streamed(job, about, store, scheduler, tell, timing)
@@ -133,7 +143,7 @@ def warn_of_survival(doubtful: int, rows: int) -> None:
 
 
 @contextlib.contextmanager
-def _timed(job: Job, scheduler: Any) -> Iterator[dict[str, Any]]:
+def _timed(job: PreparedSweep, scheduler: Any) -> Iterator[dict[str, Any]]:
     began = time.perf_counter()
     if scheduler is None:
         job.compile()
@@ -150,7 +160,7 @@ def _timed(job: Job, scheduler: Any) -> Iterator[dict[str, Any]]:
 def device_in_use() -> str:
     devices = jax.local_devices()
     if devices[0].platform == "cpu":
-        return f"cpu ({cores()} core{'s' * (cores() > 1)})"
+        return "cpu (1 core)" if cores() == 1 else f"cpu ({cores()} cores)"
     return f"{len(devices)} x {devices[0].device_kind}"
 
 
@@ -170,13 +180,13 @@ def _advice_on_failure(out: str | os.PathLike[str]) -> Iterator[None]:
 class _Rows:
     """The task that computes one part's rows."""
 
-    job: Job
+    job: PreparedSweep
 
     def __call__(self, part: int) -> Batch:
         return self.job.compute(self.job.span(part), 1)
 
 
-def _in_memory(job: Job, scheduler: Any, tell: Progress) -> Batch:
+def _in_memory(job: PreparedSweep, scheduler: Any, tell: Progress) -> Batch:
     if scheduler is None:
         return job.compute(range(job.rows), feeders(), lambda done: tell(done, job.rows))
     batch = Batch.empty(len(job.columns), job.rows, job.precision)
@@ -192,7 +202,7 @@ def _in_memory(job: Job, scheduler: Any, tell: Progress) -> Batch:
 class _Part:
     """The task that summarises one part, from its file if that is sound, and stores it."""
 
-    job: Job
+    job: PreparedSweep
     about: dict[str, Any]
     store: Store | None
     threads: int
@@ -220,7 +230,7 @@ class _Part:
 
 
 def _streamed(
-    job: Job,
+    job: PreparedSweep,
     about: dict[str, Any],
     store: Store | None,
     scheduler: Any,

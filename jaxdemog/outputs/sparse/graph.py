@@ -3,13 +3,16 @@
 Equal operations are stored once, and those with a known result are not stored at all, so a matrix
 entry that is always zero is the constant zero. To run the graph, like operations at the same depth
 are put back together into arrays: a model of 200 ages compiles as quickly as one of 20.
+
+What follows from fixed parameters alone is a setting. Its value is worked out on the host and given
+to the compiled program, so that changing it compiles nothing.
 """
 
 from __future__ import annotations
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +23,7 @@ from jax import Array
 from jaxdemog.matrix.arrays import take
 
 MOST_NODES = 200_000
+SETTING = "setting"
 
 # Fewer like operations than this run faster one by one, as XLA fuses them with their neighbours.
 _SMALLEST_ARRAY = 8
@@ -54,9 +58,9 @@ class Call:
 
 
 class Node(NamedTuple):
-    """A constant (`action` is None), an input (its number), or a result."""
+    """A constant (`action` is None), a SETTING, an input (its number), or a result."""
 
-    action: Operation | Call | int | None
+    action: Operation | Call | int | str | None
     arguments: tuple[Any, ...]  # operands; or a constant's value; or a Call's output and position
     dtype: np.dtype
     depth: int
@@ -67,6 +71,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.present: dict[int, Any] = {}  # values that are the same in every row, as things stand
+        self.folded: list[tuple[int, bytes]] = []  # those that the graph's shape depends on
         self._numbers: dict[Hashable, int] = {}
 
     def add(self, node: Node, key: Hashable = None) -> int:
@@ -79,7 +85,28 @@ class Graph:
         return self._numbers[key]
 
     def constant(self, value: np.generic) -> int:
-        return self.add(Node(None, (value,), value.dtype, 0), (value.dtype, value.tobytes()))
+        number = self.add(Node(None, (value,), value.dtype, 0), (value.dtype, value.tobytes()))
+        self.present[number] = value
+        return number
+
+    def setting(self, value: np.generic, origin: Hashable) -> int:
+        """Settings are told apart by where they come from, and not by their present values."""
+        number = self.add(Node(SETTING, (origin,), value.dtype, 0))
+        self.present[number] = value
+        return self.fold(number) if value.dtype.kind in "iu" else number  # it may be an index
+
+    def is_setting(self, number: int) -> bool:
+        return self.nodes[number].action == SETTING
+
+    def is_fixed(self, number: int) -> bool:
+        """Whether it is a constant or a setting."""
+        return self.nodes[number].action in (None, SETTING)
+
+    def fold(self, number: int) -> int:
+        """The constant of a node's present value. Another value will then need another program."""
+        if self.nodes[number].action is not None:
+            self.folded.append((number, self.present[number].tobytes()))
+        return self.constant(self.present[number])
 
     def value(self, number: int) -> Any:
         """The node's value if it is constant, and otherwise None."""
@@ -108,9 +135,15 @@ class Evaluation:
     """The `wanted` nodes for a block of rows. Rows are on the last axis throughout."""
 
     def __init__(
-        self, graph: Graph, inputs: Sequence[Array], wanted: Iterable[int], rows: int
+        self,
+        graph: Graph,
+        inputs: Sequence[Array],
+        wanted: Iterable[int],
+        rows: int,
+        slots: Mapping[int, int],
+        settings: Array,
     ) -> None:
-        self._graph, self._rows = graph, rows
+        self._graph, self._rows, self._slots, self._settings = graph, rows, slots, settings
         self._arrays: list[Array] = []  # each (rows,) or (nodes, rows)
         self._places: dict[int, tuple[int, int]] = {}  # node -> array, position
         self._unstacked: dict[int, Sequence[Array]] = {}
@@ -123,7 +156,7 @@ class Evaluation:
                 alike[depth, action, dtype, kinds].append(number)
             elif isinstance(action, Call):
                 alike[depth, action, dtype, ()].append(number)
-            elif action is not None:
+            elif isinstance(action, int):
                 self._keep([number], inputs[action])
         called: dict[Call, list[int]] = {}
         for (_, action, _, _), numbers in sorted(alike.items(), key=lambda item: item[0][0]):
@@ -142,7 +175,7 @@ class Evaluation:
     def one(self, number: int) -> Array:
         """A node's values, of shape ``(rows,)``."""
         if number not in self._places:
-            return jnp.full(self._rows, self._graph.value(number))
+            return jnp.broadcast_to(self._fixed([number])[0], (self._rows,))
         array, position = self._places[number]
         values = self._arrays[array]
         if values.ndim == 1 or len(values) > _MOST_UNSTACKED:
@@ -179,24 +212,36 @@ class Evaluation:
         return pieces
 
     def _piece(self, array: int, run: list[int]) -> Array:
-        values: Any
         if array < 0:
-            values = np.array([self._graph.value(number) for number in run])
-            values = values[0] if np.all(values == values[0]) else values[:, None]
+            values = self._fixed(run[:1] if len(set(run)) == 1 else run)[:, None]
         else:
             values = jnp.atleast_2d(self._arrays[array])[run[0] : run[-1] + 1]
         return jnp.broadcast_to(values, (len(run), self._rows))
+
+    def _fixed(self, numbers: Sequence[int]) -> Any:
+        """The values of constants and settings, of shape ``(nodes,)``."""
+        dtype, slots = self._graph.nodes[numbers[0]].dtype, [*map(self._slots.get, numbers)]
+        constants = np.array(
+            [0 if n in self._slots else self._graph.value(n) for n in numbers], dtype
+        )
+        if all(slot is None for slot in slots):
+            return constants
+        given = take(self._settings, [slot or 0 for slot in slots]).astype(dtype)
+        return jnp.where(np.array([slot is None for slot in slots]), constants, given)
 
     def _keep(self, numbers: list[int], values: Array) -> None:
         self._places.update({number: (len(self._arrays), i) for i, number in enumerate(numbers)})
         self._arrays.append(values)
 
     def _call(self, call: Call) -> list[int]:
-        operands = [
-            self.many(operand.ravel().tolist()).reshape(*operand.shape, self._rows)
-            for operand in call.operands
-        ]
-        results = jax.vmap(call.function, in_axes=-1, out_axes=-1)(*operands)
+        operands, axes = [], []
+        for operand in call.operands:
+            numbers = operand.ravel().tolist()
+            fixed = all(map(self._graph.is_fixed, numbers))
+            values = self._fixed(numbers) if fixed else self.many(numbers)
+            operands.append(values.reshape(operand.shape + values.shape[1:]))
+            axes.append(None if fixed else -1)
+        results = jax.vmap(call.function, in_axes=axes, out_axes=-1)(*operands)
         first = len(self._arrays)
         self._arrays += [result.reshape(-1, self._rows) for result in results]
         return list(range(first, len(self._arrays)))

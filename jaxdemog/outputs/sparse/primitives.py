@@ -47,6 +47,12 @@ NEUTRAL = {
     "div": (1, False, True),
 }
 
+# From finite operands these give no NaN, in value or in derivative.
+TAME = frozenset(
+    """abs add and ceil convert_element_type copy eq exp floor ge gt le logistic lt max min mul ne
+    neg not or select_n square stop_gradient sub tanh""".split()  # noqa: SIM905
+)
+
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{
         n: getattr(operator, n)

@@ -39,13 +39,22 @@ class _Traced:
 _Value = np.ndarray | _Traced
 
 
-def graph_of(trace: core.ClosedJaxpr) -> tuple[Graph, list[np.ndarray]]:
-    """The graph of a function of scalars, and the node numbers of each of its results."""
+def graph_of(
+    trace: core.ClosedJaxpr, fixed: Sequence[float | None], *, fold: bool = False
+) -> tuple[Graph, list[np.ndarray]]:
+    """The graph of a function of scalars, and the node numbers of each of its results.
+
+    The inputs that are `fixed` at a value become settings, or constants if they are to `fold`.
+    """
     reader = _TraceReader()
-    inputs = [
-        _Traced(np.array(reader.graph.add(Node(i, (), aval.dtype, 0))))
-        for i, aval in enumerate(trace.in_avals)
-    ]
+    graph, inputs = reader.graph, []
+    for i, (aval, value) in enumerate(zip(trace.in_avals, fixed, strict=True)):
+        if value is None:
+            number = graph.add(Node(i, (), aval.dtype, 0))
+        else:
+            number = graph.setting(aval.dtype.type(value), i)
+            number = graph.fold(number) if fold else number
+        inputs.append(reader.settled(_Traced(np.array(number))))
     with np.errstate(all="ignore"):
         return reader.graph, [reader.nodes(result) for result in reader.run(trace, inputs)]
 
@@ -64,9 +73,30 @@ def work_in(jaxpr: core.Jaxpr, *, loops_only: bool = False) -> int:
     return total
 
 
+def is_slow(jaxpr: core.Jaxpr) -> bool:
+    """Whether one row takes about a millisecond or more."""
+    return work_in(jaxpr, loops_only=True) > 10**6
+
+
 class _TraceReader:
     def __init__(self) -> None:
         self.graph = Graph()
+        self._wild: set[int] = set()  # nodes that may be NaN, or have a derivative that is
+
+    def settled(self, value: _Value) -> _Value:
+        """A plain array, if every node of `value` is a constant."""
+        if isinstance(value, _Traced) and all(
+            self.graph.value(number) is not None for number in value.nodes.flat
+        ):
+            return self.present(value) if value.nodes.size else value
+        return value
+
+    def present(self, value: _Value) -> np.ndarray:
+        if not isinstance(value, _Traced):
+            return value
+        return np.array([self.graph.present[n] for n in value.nodes.flat]).reshape(
+            value.nodes.shape
+        )
 
     def run(self, closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = closed.jaxpr
@@ -83,7 +113,9 @@ class _TraceReader:
             for variable in equation.outvars:
                 _plain_dtype(variable)
             results = self.apply(jaxpr, equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
+            for variable, result in zip(equation.outvars, results, strict=True):
+                is_index = variable.aval.dtype.kind in "iu"
+                values[variable] = self.settled(result) if is_index else result
         return [read(atom) for atom in jaxpr.outvars]
 
     def apply(self, jaxpr: core.Jaxpr, equation: Any, operands: list[_Value]) -> list[_Value]:
@@ -149,22 +181,30 @@ class _TraceReader:
             key = (np.unique(key, return_inverse=True)[1] if i > 1 else key) * MOST_NODES + column
         _, first, which = np.unique(key, return_index=True, return_inverse=True)
         results = np.empty(len(first), int)
-        foldable = []
+        graph, valued = self.graph, {}
         # In order of appearance, so that neighbours in an array stay neighbours in the graph.
         for case in np.argsort(first).tolist():
             arguments = tuple(int(column[first[case]]) for column in columns)
-            if all(self.graph.value(argument) is not None for argument in arguments):
-                foldable.append(case)
-            else:
+            if all(argument in graph.present for argument in arguments):
+                valued[case] = arguments
+            if not all(map(graph.is_fixed, arguments)):
                 results[case] = self.simplified(operation, arguments, dtype)
-        if foldable:
-            values = [np.array([self.graph.value(n) for n in c[first[foldable]]]) for c in columns]
-            results[foldable] = self.nodes(primitives.fold(operation, values, dtype))
+        if valued:
+            values = [self.present(_Traced(side)) for side in np.array([*valued.values()]).T]
+            folded = primitives.fold(operation, values, dtype)
+            for (case, arguments), value in zip(valued.items(), folded, strict=True):
+                if not all(map(graph.is_fixed, arguments)):
+                    graph.present.setdefault(int(results[case]), value)
+                elif any(map(graph.is_setting, arguments)):
+                    results[case] = graph.setting(value, (operation, arguments))
+                else:
+                    results[case] = graph.constant(value)
         return results[which].reshape(operands[0].shape)
 
     def simplified(self, operation: Operation, arguments: tuple[int, ...], dtype: Any) -> int:
         """The node for one operation. A structural zero absorbs any factor, even a NaN."""
         name, nodes = operation.primitive.name, self.graph.nodes
+        arguments, present = self.decided(name, arguments)
         known = [self.graph.value(argument) for argument in arguments]
         same = None
         if name == "select_n":
@@ -184,7 +224,37 @@ class _TraceReader:
         if same is not None and nodes[same].dtype == dtype:
             return same
         depth = 1 + max(nodes[argument].depth for argument in arguments)
-        return self.graph.add(Node(operation, arguments, dtype, depth))
+        number = self.graph.add(Node(operation, arguments, dtype, depth))
+        if present is not None:
+            self.graph.present[number] = dtype.type(present)
+        tame = name in primitives.TAME or (name == "div" and self.graph.present.get(arguments[1]))
+        if not tame or any(map(self.is_wild, arguments)):
+            self._wild.add(number)
+        return number
+
+    def is_wild(self, number: int) -> bool:
+        value = self.graph.present.get(number, 0)
+        return number in self._wild or not np.isfinite(value)
+
+    def decided(self, name: str, arguments: tuple[int, ...]) -> tuple[tuple[int, ...], Any]:
+        """The arguments to use, and the result if a setting decides it by a zero or a choice.
+
+        What the setting shuts out is still computed, so that another value needs no new program.
+        Only if that could leak a NaN is the setting folded into the graph.
+        """
+        present = self.graph.present
+        deciding, result = None, None
+        if name == "select_n" and arguments[0] in present:
+            deciding, result = 0, present.get(arguments[1 + int(present[arguments[0]])])
+        for side in {"mul": (0, 1), "div": (0,)}.get(name, ()):
+            if present.get(arguments[side]) == 0:
+                deciding, result = side, 0
+        if deciding is None:
+            return arguments, None
+        if any(map(self.is_wild, arguments)) or (name == "div" and not present.get(arguments[1])):
+            folded = self.graph.fold(arguments[deciding])
+            return (*arguments[:deciding], folded, *arguments[deciding + 1 :]), result
+        return arguments, result
 
     def move(self, equation: Any, operands: list[_Value], count: int, dtype: Any) -> list[_Value]:
         numbers = [self.nodes(operand) for operand in operands[:count]]
@@ -247,6 +317,15 @@ class _TraceReader:
         if sum(map(math.prod, shapes)) > MOST_NODES or not all(nodes.size for nodes in traced):
             raise TooIntricateError
 
+        if all(self.graph.is_fixed(number) for nodes in traced for number in nodes.flat):
+            found, origin = function(*map(self.present, operands)), len(self.graph.nodes)
+            settings = [
+                [self.graph.setting(x, (origin, i, k)) for k, x in enumerate(np.ravel(array))]
+                for i, array in enumerate(map(np.asarray, found))
+            ]
+            pairs = zip(settings, shapes, strict=True)
+            return [_Traced(np.array(nodes, int).reshape(shape)) for nodes, shape in pairs]
+
         def of_traced(*arrays: Any) -> Any:
             given = iter(arrays)
             return function(*[next(given) if isinstance(o, _Traced) else o for o in operands])
@@ -256,7 +335,9 @@ class _TraceReader:
         results: list[_Value] = []
         for i, (out, shape) in enumerate(zip(equation.outvars, shapes, strict=True)):
             nodes = (Node(call, (i, at), out.aval.dtype, depth) for at in range(math.prod(shape)))
-            results.append(_Traced(np.array([*map(self.graph.add, nodes)], int).reshape(shape)))
+            numbers = [*map(self.graph.add, nodes)]
+            self._wild.update(numbers)
+            results.append(_Traced(np.array(numbers, int).reshape(shape)))
         return results
 
 

@@ -1,0 +1,278 @@
+"""Computing terms for a block of rows, by the general solver.
+
+Rows are on the last axis. Only what is asked for is computed, and each term once. `SparseBlock`
+gives the same answers from the life cycle's pattern.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdemog.core.traces import Trace
+from jaxdemog.matrix.passes import Stack
+from jaxdemog.matrix.status import Status
+from jaxdemog.outputs import terms
+from jaxdemog.outputs.sparse.pattern import Pattern
+from jaxdemog.outputs.table import MATRICES, TABLE
+from jaxdemog.outputs.terms import GROWTH_RATE, Quantity, Term
+
+# Survival that sums to 1 in decimals may exceed it by rounding.
+SURVIVAL_LIMIT = {"float64": 1 + 1e-9, "float32": 1 + 1e-5}
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """All that compiled code depends on. The numbers that may change are its `constants`.
+
+    Those are one vector: each parameter's central value, then a `Step` for each of `stepped`, then
+    the pattern's settings.
+    """
+
+    life_cycle: Trace | None  # from every parameter to A, and U and F; None for a plain function
+    parameters: tuple[str, ...]
+    varying: tuple[str, ...]  # those that differ between rows
+    live: tuple[str, ...]  # the varying ones, then fixed ones whose slopes are wanted
+    stepped: tuple[str, ...]
+    terms: tuple[Term, ...]
+    pattern: Pattern | None  # None if only the general solver is to be used
+    juveniles: tuple[bool, ...] | None  # by stage, if the model says which they are
+    precision: str
+
+
+class Computed(NamedTuple):
+    """A term's values, each row's `Status`, and whether the sparse solver vouches for the row."""
+
+    values: Any
+    status: Any = 0
+    trusted: Any = True
+
+    def after(self, *others: Computed) -> Computed:
+        """These values, with the faults of those that they came from."""
+        status, trusted = self.status, self.trusted
+        for other in others:
+            status, trusted = _first_cause(status, other.status), trusted & other.trusted
+        return Computed(self.values, status, trusted)
+
+
+def _first_cause(a: Any, b: Any) -> Any:
+    if a is b or isinstance(b, int):
+        return a
+    return b if isinstance(a, int) else jnp.where((a == 0) | ((b != 0) & (b < a)), b, a)
+
+
+def columns_of(values: Any, rows: int) -> list[Array]:
+    """Arrays ``(columns, rows)``. They are not stacked, or XLA would compute each again."""
+    return [array.reshape(-1, rows) for array in jax.tree.leaves(values) if array.size]
+
+
+class Block:
+    """Right for every row, at the cost of dense matrices."""
+
+    def __init__(self, form: Form, given: Mapping[str, Array], constants: Array, rows: int) -> None:
+        self.form, self.constants, self.rows = form, constants, rows
+        # A fixed parameter stays one number, so that what follows from it is computed once.
+        self.values = {name: constants[i] for i, name in enumerate(form.parameters)}
+        for name in form.live:
+            self.values[name] = jnp.broadcast_to(given.get(name, self.values[name]), (rows,))
+        self.live = [self.values[name] for name in form.live]
+        self._found: dict[Term, Computed] = {}
+
+    def __getitem__(self, term: Term) -> Computed:
+        if term not in self._found:
+            self._found[term] = self._compute(term)
+        return self._found[term]
+
+    def results(self) -> Computed:
+        """The columns of the form's terms, which are NaN in rows with no possible matrix."""
+        found = self[terms.Joined(self.form.terms)]
+        arrays = [jnp.where(self.valid, array, jnp.nan) for array in found.values]
+        undefined = jnp.zeros(self.rows, bool)
+        for array in arrays:
+            undefined |= jnp.isnan(array).any(axis=0)
+        missing, negative = self._faults
+        status = jnp.where((found.status == 0) & undefined, Status.UNDEFINED, found.status)
+        status = jnp.where(missing, Status.MISSING, jnp.where(negative, Status.NEGATIVE, status))
+        return Computed(arrays, status, ~self.valid | found.trusted)
+
+    def _compute(self, term: Term) -> Computed:
+        match term:
+            case terms.Parameter(name):
+                return Computed(jnp.broadcast_to(self.values[name], (self.rows,)))
+            case terms.Quantity():
+                return self._quantity(term)
+            case terms.Applied(trace, needs):
+                return self._applied(trace, [self[need] for need in needs])
+            case terms.Pick(of, index):
+                values = self[of].values
+                items = values.reshape(-1, self.rows) if isinstance(values, Array) else values
+                return self[of]._replace(values=items[index])
+            case terms.Joined(parts):
+                found = [self[part] for part in parts]
+                return Computed(columns_of([one.values for one in found], self.rows)).after(*found)
+            case terms.Gradient(of):
+                return self._growth_gradient() if of == GROWTH_RATE else self._gradient(of)
+            case terms.Slopes():
+                return self._slopes(term)
+
+    def _each_row(self, trace: Trace, values: Mapping[str, Array], *more: Array) -> list[Array]:
+        """A trace of every parameter and of `more`. Its results have the rows first."""
+        arguments = [*values.values(), *more]
+        axes = [-1 if argument.ndim else None for argument in arguments]
+        return jax.vmap(trace, axes, axis_size=self.rows)(*arguments)
+
+    def build(self, live: Sequence[Array]) -> list[Array]:
+        """The matrices at these values of the live parameters."""
+        assert self.form.life_cycle is not None
+        values = self.values | dict(zip(self.form.live, live, strict=True))
+        return self._each_row(self.form.life_cycle, values)
+
+    @cached_property
+    def matrices(self) -> list[Array]:
+        """`A`, and `U` and `F` if the model has them, with rows on the first axis."""
+        return self.build(self.live) if self.form.life_cycle else []
+
+    @cached_property
+    def _missing_input(self) -> Array:
+        return ~jnp.isfinite(sum(self.live, jnp.zeros(self.rows)))
+
+    @cached_property
+    def _faults(self) -> tuple[Array, Array]:
+        """Whether a row has a missing entry, and whether it has a negative one."""
+        missing, negative = self._missing_input, jnp.zeros(self.rows, bool)
+        for part in self.matrices[1:] or self.matrices:
+            missing |= ~jnp.all(jnp.isfinite(part), axis=(1, 2))
+            negative |= jnp.any(part < 0, axis=(1, 2))
+        return missing, negative
+
+    @cached_property
+    def valid(self) -> Array:
+        return ~(self._faults[0] | self._faults[1])
+
+    @cached_property
+    def doubtful(self) -> Any:
+        """Whether some stage's survival exceeds 1."""
+        if len(self.matrices) < 2:
+            return False
+        return jnp.any(self.matrices[1].sum(axis=1) > SURVIVAL_LIMIT[self.form.precision], axis=1)
+
+    def _quantity(self, term: Quantity) -> Computed:
+        name = term.name
+        if term.arcs is not None:
+            whole = self[Quantity(name)]
+            to, origin = np.array(term.arcs, int).reshape(-1, 2).T
+            return whole._replace(values=whole.values[to, origin])
+        if name in MATRICES:
+            matrix = self.matrices[MATRICES.index(name)]
+            return Computed(jnp.where(self.valid, jnp.moveaxis(matrix, 0, -1), jnp.nan))
+        if name == "juveniles" and self.form.juveniles is not None:
+            return Computed(jnp.tile(jnp.array(self.form.juveniles)[:, None], self.rows))
+        entry = TABLE[name]
+        needs = [self[Quantity(need)] for need in entry.needs]
+        given = [jnp.asarray(n.values) if isinstance(n.values, list) else n.values for n in needs]
+        rows_first = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), given)
+        values = jax.vmap(entry.function, out_axes=-1)(*rows_first)
+        status = values.status if name == "eigenpair" else 0
+        if entry.if_infinite:
+            infinite = jnp.isinf(values).reshape(-1, self.rows).any(axis=0)
+            status = jnp.where(infinite, jnp.int8(entry.if_infinite), jnp.int8(0))
+        return Computed(values, status).after(*needs)
+
+    def _applied(self, trace: Trace, needs: Sequence[Computed]) -> Computed:
+        """A user's function is undefined where something that it takes is."""
+        arrays = [jnp.asarray(need.values) for need in needs]
+        defined = jnp.ones(self.rows, bool)
+        for array in arrays:
+            defined &= ~jnp.isnan(array).reshape(-1, self.rows).any(axis=0)
+        results = self._each_row(trace, self.values, *arrays)
+        values = [jnp.where(defined, jnp.moveaxis(result, 0, -1), jnp.nan) for result in results]
+        return Computed(values).after(*needs)
+
+    def _at(self, live: Sequence[Array], kind: type[Block] | None = None) -> Block:
+        """A block like this one, at other values."""
+        given = dict(zip(self.form.live, live, strict=True))
+        return (kind or type(self))(self.form, given, self.constants, len(live[0]))
+
+    def _growth_gradient(self) -> Computed:
+        """One pass back through the life cycle, from the sensitivities to its entries."""
+        by_entry = self[Quantity("matrix_sensitivity")]
+        _, pull_back = jax.vjp(lambda live: self.build(live)[0], self.live)
+        (slopes,) = pull_back(jnp.moveaxis(by_entry.values, -1, 0))
+        # A parameter that the matrix ignores has no slope either, where growth rate has none.
+        defined = jnp.isfinite(by_entry.values[0, 0])
+        return by_entry._replace(values=[jnp.where(defined, slope, jnp.nan) for slope in slopes])
+
+    def _gradient(self, of: Term, kind: type[Block] | None = None) -> Computed:
+        def again(live: list[Array]) -> tuple[Array, Any]:
+            block = self._at(live, kind)
+            values = jnp.concatenate(columns_of(block[of].values, self.rows))
+            return values, (values, block[of]._replace(values=None))
+
+        def unit_vectors(count: int) -> Array:
+            return jnp.broadcast_to(jnp.eye(count)[:, :, None], (count, count, self.rows))
+
+        # Rows do not affect each other, so one pass serves all of them.
+        count = sum(map(len, columns_of(self[of].values, self.rows)))
+        if count <= len(self.live):
+            _, pull_back, (values, found) = jax.vjp(again, self.live, has_aux=True)
+            (slopes,) = jax.vmap(pull_back)(unit_vectors(count))
+        else:
+            along = functools.partial(jax.jvp, again, (self.live,), has_aux=True)
+            _, slopes, (values, found) = jax.vmap(
+                lambda unit: along((list(unit),)), out_axes=(None, 0, None)
+            )(unit_vectors(len(self.live)))
+        slopes = [jnp.where(jnp.isfinite(values), slope, jnp.nan) for slope in slopes]
+        status = 0 if np.ndim(found.status) == 0 else found.status
+        return Computed([s[0] if count == 1 else s for s in slopes], status, found.trusted)
+
+    def _slopes(self, term: terms.Slopes) -> Computed:
+        found, slopes = [self[term.of]], []
+        for name in term.names:
+            if term.across_steps and name in self.form.stepped:
+                found.append(self._difference(term.of, name))
+                slopes.append(found[-1].values)
+            else:
+                found.append(self[terms.Gradient(term.of)])
+                slopes.append(found[-1].values[self.form.live.index(name)])
+        if term.relative:
+            inverse = 1 / found[0].values
+            slopes = [s * self.values[n] * inverse for n, s in zip(term.names, slopes, strict=True)]
+        return Computed(slopes).after(*found)
+
+    @cached_property
+    def _either_side(self) -> Block:
+        """These rows with each stepped parameter in turn a step lower, and then a step higher."""
+        form, moved = self.form, []
+        for i, name in enumerate(form.stepped):
+            width, low, high = (self.constants[len(form.parameters) + 3 * i + k] for k in range(3))
+            x = self.values[name]
+            for side in (jnp.maximum(x - width, low), jnp.minimum(x + width, high)):
+                moved.append([side if other == name else self.values[other] for other in form.live])
+        return self._at([jnp.concatenate(column) for column in zip(*moved, strict=True)])
+
+    def _difference(self, of: Term, name: str) -> Computed:
+        """The slope across a parameter's steps. It is taken on one side if the other has none."""
+        sides, first = self._either_side, 2 * self.form.stepped.index(name)
+
+        def pair(array: Array) -> Array:
+            split = array.reshape(*array.shape[:-1], -1, self.rows)
+            return jnp.moveaxis(split, -2, 0)[first : first + 2]
+
+        def whole(block: Block) -> Array:
+            values = jnp.concatenate(columns_of(block[of].values, block.rows))
+            return jnp.where(block.valid, values, jnp.nan)
+
+        here, there, x = whole(self), pair(whole(sides)), pair(sides.values[name])[:, None]
+        known = jnp.isfinite(there)
+        there, x = jnp.where(known, there, here), jnp.where(known, x, self.values[name])
+        slope: Stack = jnp.where(jnp.isfinite(here), (there[1] - there[0]) / (x[1] - x[0]), jnp.nan)
+        trusted = pair(~sides.valid | sides[of].trusted).all(axis=0)
+        return Computed(slope[0] if len(slope) == 1 else slope, 0, trusted)
