@@ -2,6 +2,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import jaxdemog as jd
@@ -19,11 +20,16 @@ RELEASED = """
     net_reproductive_rate open_sweep project read_comadre read_histories read_matrix
     reproductive_value rmax rows run_scenarios sample screen sensitivity sobol stable_stage
     stage_durations stochastic_growth sweep
+    Analysis Calibration CatchCurve CjsFit Design Distribution EnergyBudget Estimate Exponential
+    Gamma GrowthFit HalfCauchy HalfNormal Histories Ltre Matrix MaturityFit Projection Result
+    RmaxResult ScenarioComparison ScreeningResult SobolResult Species StochasticGrowth SweepResult
+    as_function
 """
 
 
 def test_the_released_names_are_there_and_documented():
     assert sorted(jd.__all__) == sorted(RELEASED.split())
+    assert jd.__version__ == metadata.version("jaxdemog")
     assert all(getattr(jd, name).__doc__ for name in jd.__all__)
 
 

@@ -26,7 +26,7 @@ from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.sparse.block import SparseBlock
 from jaxdemog.outputs.steps import Extent
-from jaxdemog.outputs.terms import Slopes
+from jaxdemog.outputs.terms import Joined, Slopes
 from jaxdemog.outputs.work import work_of
 
 _ROWS_REDONE_AT_ONCE = 16
@@ -131,12 +131,15 @@ def _jvp(operands: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], lis
             f"{name} acts in steps, which JAX's derivative leaves out. For the difference across "
             f"them, ask for the output sensitivity.{name}."
         )
-    slopes = tuple(Slopes(term, tuple(changes), across_steps=False) for term in form.terms)
+    # One pass backwards for several terms would spread the NaN of one to all. Forwards it cannot.
+    groups = zip(form.terms, call.widths, strict=True)
+    together = [(Joined(form.terms), count)] if count > len(form.live) else list(groups)
+    slopes = tuple(Slopes(term, tuple(changes), across_steps=False) for term, _ in together)
     wider = dataclasses.replace(form, terms=form.terms + slopes)
-    widths = call.widths + tuple(width * len(changes) for width in call.widths)
+    widths = call.widths + tuple(width * len(changes) for _, width in together)
     found = _ROWS.bind(*operands, call=_Call(wider, widths, call.row))
     rest, moved = iter(found[count:]), []
-    for width in call.widths:
+    for _, width in together:
         parts = [[next(rest) * change for _ in range(width)] for change in changes.values()]
         moved += [functools.reduce(jnp.add, column) for column in zip(*parts, strict=True)]
     return found[:count], moved

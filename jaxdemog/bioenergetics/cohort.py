@@ -87,6 +87,9 @@ class Population:
             self.check(self.baseline)
             self.p, rates = self._feeding_levels()
         self._warn_of_costly_breeding(rates)
+        # Unless it is stated, the first age at which breeding is half as common as it gets.
+        first = int(np.argmax(rates.breeding >= rates.breeding.max() / 2)) + 1
+        self.adult_age = self.cohort.adult_age or first
 
     def _through_the_year(self, name: str, series: Series) -> Series:
         usual = usual_spacing(series) if name == "temperature" else None
@@ -207,6 +210,14 @@ class Population:
         rates: Schedule = jax.device_get(expected_schedule(self.life, habitat, self.p))
         return rates
 
+    def model(self, habitat: Habitat, parameters: Mapping[str, Any], name: str = "") -> Model:
+        """The life cycle in `habitat`. The census comes just after breeding."""
+        life_cycle = _LifeCycle(self.life, habitat.days, habitat.finds_refuge, self.p)
+        stages = [f"age {age}" for age in range(self.life.ages)]
+        model = Model(life_cycle, parameters, stages, name=name, central=habitat.q)
+        model.juveniles = tuple(age < self.adult_age for age in range(1, self.life.ages + 1))
+        return model
+
     def named(self, scenario: str) -> Mapping[str, Any]:
         """A scenario of the species file."""
         known = {BASELINE: {}, **self.species._scenarios}
@@ -228,11 +239,6 @@ class _LifeCycle:
         holds = [holds for _, holds, _ in rules(self.life.forms, q)]
         sound = jnp.all(jnp.array(holds)) & jnp.all(is_sound(rates))
         return leslie_parts(rates._replace(survival=jnp.where(sound, rates.survival, jnp.nan)))
-
-
-def age_classes(count: int) -> list[str]:
-    """The stages of the Leslie matrix, whose census comes just after breeding."""
-    return [f"age {age}" for age in range(count)]
 
 
 @in_float64
@@ -271,7 +277,6 @@ def cohort_model(
                 parameters[name] = spread
             else:
                 warn(f"{name} is {value:g}, outside its range in [ranges], so it is held there.")
-    life_cycle = _LifeCycle(population.life, habitat.days, habitat.finds_refuge, population.p)
-    stages, name = age_classes(population.life.ages), population.species.name
+    name = population.species.name
     name += " (some inputs reconstructed)" if population.species._reconstructed else ""
-    return Model(life_cycle, parameters, stages, name=name, central=habitat.q)
+    return population.model(habitat, parameters, name)

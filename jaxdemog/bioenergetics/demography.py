@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -13,10 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxdemog.bioenergetics.cohort import Population
-from jaxdemog.bioenergetics.life import Habitat, Life, Schedule, leslie_parts
-from jaxdemog.bioenergetics.smooth import expected_schedule
-from jaxdemog.bioenergetics.wisconsin import Parameters
-from jaxdemog.matrix.eigen import dominant, growth_rate
+from jaxdemog.bioenergetics.life import Habitat, Schedule, leslie_parts
+from jaxdemog.outputs.table import of_matrices
 
 # Degrees searched for the end of growth. The response is smooth on a scale of several degrees.
 WARMINGS = np.arange(-10, 15.1, 0.5)
@@ -32,6 +29,7 @@ class Measures(NamedTuple):
     reproductive_value: Array  # 1 for a newborn
     survival_elasticity: Array
     fertility_elasticity: Array
+    life_stage_elasticity: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +69,7 @@ class Scenario:
     fertility_elasticity: np.ndarray
     temperature: np.ndarray
     recalibrated: Recalibration | None
+    outputs: dict[str, float] | None = None  # the columns that were asked for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +80,7 @@ class Gradients:
     value: dict[str, float]
     sensitivity: dict[str, float]
     elasticity: dict[str, float]
+    steps: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,29 +94,16 @@ class WarmingResponse:
 
 
 @jax.jit
-def measures(schedule: Schedule) -> Measures:
+def measures(schedule: Schedule, adult_age: int = 1) -> Measures:
     """Growth rate and its companions. Those after R0 are NaN if no one breeds."""
     U, F = leslie_parts(schedule)
-    rate, w, v, _ = dominant(U + F)
-    w, v = (jnp.where(rate > 0, vector, jnp.nan) for vector in (w, v))
-    through_births = v[0] * F[0] * w / rate
-    through_survival = (v @ U) * w / rate
-    replacement = jnp.sum(jnp.cumprod(schedule.survival) * schedule.fecundity)
-    # The elasticities to fertility sum to 1 over the mean age of mothers.
-    parent_age = 1 / through_births.sum()
-    return Measures(rate, replacement, parent_age, w, v / v[0], through_survival, through_births)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def growth_gradient(life: Life, habitat: Habitat, p: Array) -> dict[str, Array]:
-    """The derivative of growth rate with respect to every parameter, with p held."""
-
-    def rate(q: Parameters) -> Array:
-        U, F = leslie_parts(expected_schedule(life, habitat._replace(q=q), p))
-        return growth_rate(U + F)
-
-    gradient: dict[str, Array] = jax.grad(rate)(habitat.q)
-    return gradient
+    juveniles = jnp.arange(1, len(U) + 1) < adult_age
+    names = "growth_rate", "net_reproductive_rate", "generation_time_parent_age", "stable_stage"
+    more = "reproductive_value", "matrix_sensitivity", "life_stage_elasticity"
+    found = of_matrices(names + more, A=U + F, U=U, F=F, juveniles=juveniles)
+    rate, replacement, parent_age, w, v, slopes, summed = found.values()
+    survival, fertility = [jnp.sum(slopes * part, axis=0) / rate for part in (U, F)]
+    return Measures(rate, replacement, parent_age, w, v / v[0], survival, fertility, summed)
 
 
 def warming_response(population: Population, habitat: Habitat) -> WarmingResponse:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxdemog.bioenergetics.cohort import BASELINE
 from jaxdemog.bioenergetics.demography import Gradients, Scenario, WarmingResponse
+from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Estimate, Result
 
 if TYPE_CHECKING:
@@ -89,6 +90,7 @@ class ScenarioComparison(Result):
         )
         if self.gradients:
             notes.append("For a temperature, read the derivative: elasticity depends on the scale.")
+            notes += describe_steps(self.gradients.steps)
         if 0 < len(self._cohorts.get("growth_rate", ())) < _FEW_REPLICATES:
             notes.append(f"With under {_FEW_REPLICATES} replicates, the intervals are too narrow.")
         return notes + self._about
@@ -110,6 +112,8 @@ class ScenarioComparison(Result):
                 ]
         rates = ["growth rate", "R0", "generation time"]
         tables = {"With p held": table(held, [*rates, "weight change (%)", "status"], "scenario")}
+        if asked := {name: one.outputs for name, one in self.scenarios.items() if one.outputs}:
+            tables["Outputs"] = pd.DataFrame(asked).rename_axis("output")
         if needed:
             headings = ["p change (%)", "ration change (%)", "growth rate", "status"]
             caption = "With p recalibrated (to keep the baseline's weights)"

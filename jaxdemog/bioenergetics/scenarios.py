@@ -16,7 +16,6 @@ from jaxdemog.bioenergetics.demography import (
     Gradients,
     Recalibration,
     Scenario,
-    growth_gradient,
     measures,
     warming_response,
 )
@@ -31,6 +30,10 @@ from jaxdemog.bioenergetics.species import SpeciesSource, as_species
 from jaxdemog.core.errors import InputError, at, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
+from jaxdemog.outputs.requests import OutputsLike, Request
+from jaxdemog.outputs.row_function import RowFunction
+from jaxdemog.outputs.table import LIFE_STAGES
+from jaxdemog.outputs.terms import GROWTH_RATE, Slopes
 
 MOST_SCENARIOS = 200
 MOST_REPLICATES = 10_000
@@ -53,6 +56,7 @@ def run_scenarios(
     max_gap: int = MAX_GAP,
     read: ReadOptions | None = None,
     progress: Callable[[int, int], None] | None = None,
+    outputs: OutputsLike | None = None,
 ) -> ScenarioComparison:
     """Follow a cohort through each scenario, and find the population growth that it implies.
 
@@ -64,6 +68,7 @@ def run_scenarios(
     changes, such as ``{"hot": {"warming": 3, "movement": "restricted"}}``. `gradients` adds the
     derivative of growth rate with respect to every parameter, and `warming_limit` the warming at
     which growth stops. `replicates` adds that many individual-based cohorts of `females` each.
+    `outputs` adds any outputs, formulas and functions that `sweep` takes, with p held.
 
     >>> result = run_scenarios("cownose", ["warm_refuge"])
     >>> [round(scenario.growth_rate, 3) for scenario in result.scenarios.values()]
@@ -83,7 +88,7 @@ def run_scenarios(
     found = {}
     for name, habitat in habitats.items():
         with at(f"scenario {name}"):
-            found[name] = scenario = _scenario(population, habitat, baseline)
+            found[name] = scenario = _scenario(population, habitat, baseline, outputs)
         if scenario.status != OK:
             warn(f"scenario {name}: {scenario.status}. {scenario.message}")
     movements = _movements(population)
@@ -96,7 +101,7 @@ def run_scenarios(
         warming=responses,
         _cohorts=_replicates(population, habitats, replicates, count, seed, progress),
         _females=count,
-        _adult_age=_adult_age(population, baseline),
+        _adult_age=population.adult_age,
         _reconstructed=species._reconstructed,
         _about=[*species._reconstruction(), *species._notes, *dict.fromkeys(reading.notes)],
     )
@@ -128,12 +133,6 @@ def _movements(population: Population) -> dict[str, Habitat]:
     return {movement: population.habitat({"movement": movement}) for movement in MOVEMENTS}
 
 
-def _adult_age(population: Population, baseline: Schedule) -> int:
-    """The stated age, or else the first at which breeding is half as common as it gets."""
-    first = int(np.argmax(baseline.breeding >= baseline.breeding.max() / 2)) + 1
-    return population.cohort.adult_age or first
-
-
 def _verdict(population: Population, habitat: Habitat, rates: Schedule) -> tuple[str, str]:
     for age in np.flatnonzero(~np.asarray(is_sound(rates))):
         if np.isnan(rates.weight[age]):
@@ -162,24 +161,21 @@ def _mean_change(values: Any, baseline: Any) -> float:
     return float(np.mean(values[both] / baseline[both] - 1) * 100) if both.any() else math.nan
 
 
-def _scenario(population: Population, habitat: Habitat, baseline: Schedule) -> Scenario:
+def _scenario(
+    population: Population, habitat: Habitat, baseline: Schedule, outputs: OutputsLike | None
+) -> Scenario:
     rates = population.schedule(habitat)
     status, message = _verdict(population, habitat, rates)
-    found = jax.device_get(measures(rates))
+    found = jax.device_get(measures(rates, population.adult_age))
     if status == OK and not found.growth_rate > 0:
         status, message = "zero growth rate", "No female ever breeds."
-    juvenile = found.survival_elasticity[: _adult_age(population, baseline) - 1].sum()
     comparable = habitat is not population.baseline and baseline.weight.all()
     return Scenario(
         status=status,
         message=message,
         **{name: float(getattr(found, name)) for name in RATES},
         weight_change=_mean_change(rates.weight, baseline.weight),
-        elasticity={
-            "fertility": float(found.fertility_elasticity.sum()),
-            "juvenile_survival": float(juvenile),
-            "adult_survival": float(found.survival_elasticity.sum() - juvenile),
-        },
+        elasticity=dict(zip(LIFE_STAGES, found.life_stage_elasticity.tolist(), strict=True)),
         p=population.p * habitat.q["feeding"],
         weight=np.where(rates.weight > 0, rates.weight, np.nan),
         survival=rates.survival,
@@ -191,7 +187,14 @@ def _scenario(population: Population, habitat: Habitat, baseline: Schedule) -> S
         fertility_elasticity=found.fertility_elasticity,
         temperature=np.asarray(experienced_temperature(habitat)),
         recalibrated=_recalibrated(population, habitat, baseline) if comparable else None,
+        outputs=None if outputs is None else _outputs(population, habitat, outputs),
     )
+
+
+def _outputs(population: Population, habitat: Habitat, outputs: OutputsLike) -> dict[str, float]:
+    model = population.model(habitat, habitat.q)
+    own = {"generation_time": "generation_time_parent_age"}
+    return RowFunction(model, outputs, {}, all_slopes=True, sparse=False, synonyms=own).at_centre()
 
 
 def _recalibrated(population: Population, habitat: Habitat, baseline: Schedule) -> Recalibration:
@@ -213,17 +216,21 @@ def _gradients(population: Population, movements: Mapping[str, Habitat]) -> Grad
     rate = float(measures(population.schedule(population.baseline)).growth_rate)
     if not rate > 0:
         raise InputError("the baseline's growth rate is 0, so it has no gradients.")
-    found = {
-        movement: jax.device_get(growth_gradient(population.life, habitat, population.p))
-        for movement, habitat in movements.items()
-    }
+    found, steps = dict[str, dict[str, float]](), dict[str, str]()
+    for movement, habitat in movements.items():
+        names = ("warming",) if found else tuple(habitat.q)
+        asked = {"slopes": Request(Slopes(GROWTH_RATE, names), names)}
+        function = RowFunction(population.model(habitat, habitat.q), asked, {}, sparse=False)
+        found[movement] = dict(zip(names, function.at_centre().values(), strict=True))
+        steps |= {name: str(step) for name, step in function.steps.items()}
     values = {name: value for name, value in population.baseline.q.items() if name != "warming"}
-    slopes = {name: float(next(iter(found.values()))[name]) for name in values}
+    slopes = {name: next(iter(found.values()))[name] for name in values}
     return Gradients(
         warming={movement: float(gradient["warming"]) for movement, gradient in found.items()},
         value=values,
         sensitivity=slopes,
         elasticity={name: slope * values[name] / rate for name, slope in slopes.items()},
+        steps=steps,
     )
 
 

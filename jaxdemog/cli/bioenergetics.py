@@ -8,6 +8,7 @@ import typer
 
 from jaxdemog.cli import common
 from jaxdemog.cli.budget import DateOrder, MaxGap, Temperature, TemperatureColumn, number_or_file
+from jaxdemog.cli.model_options import Outputs, output_list
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 from jaxdemog.core.errors import InputError
 
@@ -47,6 +48,7 @@ def command(
         int | None, typer.Option(metavar="N", help="Females in each of those cohorts.")
     ] = None,
     seed: common.Seed = 0,
+    outputs: Outputs = None,
     settings: common.Settings = None,
     temperature: Temperature = None,
     temperature_column: TemperatureColumn = None,
@@ -87,6 +89,7 @@ def command(
                 max_gap=max_gap,
                 read=read,
                 progress=progress,
+                outputs=output_list(outputs) or None,
             )
 
     common.run(compute, as_json, out)

@@ -1,9 +1,10 @@
-"""Priors written as text, such as ``normal(3100 * kappa, 100)``, from a mapping or a TOML file."""
+"""Priors: distributions whose arguments may be formulas, as in ``normal(3100 * kappa, 100)``."""
 
 from __future__ import annotations
 
 import dataclasses
 import graphlib
+import math
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -13,23 +14,16 @@ import numpy as np
 
 from jaxdemog.core.errors import InputError, at, one_of, suggest
 from jaxdemog.io.toml import read_toml
+from jaxdemog.models.distributions import POSITIVE, Distribution, TruncatedNormal
 from jaxdemog.models.expressions import Expression
+from jaxdemog.models.parameter_specs import KINDS
 
-PriorSource: TypeAlias = Mapping[str, str] | str | os.PathLike[str]
+PriorSource: TypeAlias = Mapping[str, str | Distribution] | str | os.PathLike[str]
 
 FORMAT = 1
 MOST_PRIORS = 20
-FAMILIES = {
-    "normal": ("mean", "sd"),
-    "lognormal": ("meanlog", "sdlog"),
-    "uniform": ("low", "high"),
-    "beta": ("a", "b"),
-    "gamma": ("shape", "rate"),
-    "exponential": ("rate",),
-    "half_normal": ("sd",),
-    "half_cauchy": ("scale",),
-}
-_ANY_SIGN = ("mean", "meanlog", "low", "high")
+FAMILIES = {name: kind for name, kind in KINDS.items() if name != "integer"}
+_INFINITE = {"inf": math.inf, "-inf": -math.inf}  # for an open end of a truncated normal
 _NUMBER = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])")
 
 
@@ -47,52 +41,55 @@ class Prior:
     formulas: tuple[str, ...]
     text: str = dataclasses.field(compare=False)
     constants: dict[str, float] = dataclasses.field(compare=False)
-    arguments: tuple[Expression, ...] = dataclasses.field(compare=False)
+    arguments: tuple[Expression | float, ...] = dataclasses.field(compare=False)
 
-    def distribution(self, values: Mapping[str, Any]) -> Any:
-        """The numpyro distribution, given its constants and the parameters that it depends on."""
-        from numpyro import distributions
+    def distribution(self, values: Mapping[str, Any]) -> Distribution:
+        """Given its constants and the parameters that it depends on."""
+        return self._with([x if isinstance(x, float) else x(values) for x in self.arguments])
 
-        given = [argument(values) for argument in self.arguments]
+    def _with(self, given: list[Any]) -> Distribution:
         if self.family == "normal" and self.positive:
-            return distributions.TruncatedNormal(*given, low=0.0, validate_args=False)
-        name = "LogNormal" if self.family == "lognormal" else self.family.title().replace("_", "")
-        return getattr(distributions, name)(*given, validate_args=False)
+            return TruncatedNormal._unchecked(*given, 0.0, math.inf)
+        return FAMILIES[self.family]._unchecked(*given)
 
     def sample(self, values: Mapping[str, Any], n: int, rng: np.random.Generator) -> np.ndarray:
         """Draws by NumPy, which has nothing to compile. Impossible arguments are refused."""
-        from scipy.special import log_ndtr, ndtri_exp
-
         values = {**values, **{key: np.float64(x) for key, x in self.constants.items()}}
-        given = [np.asarray(argument(values)) for argument in self.arguments]
-        for label, value in zip(FAMILIES[self.family], given, strict=True):
-            if not np.all(np.isfinite(value) & ((value > 0) | (label in _ANY_SIGN))):
-                need = "a finite number" if label in _ANY_SIGN else "above 0"
-                raise InputError(f"its {label} must always be {need}.")
-        first, last = given[0], given[-1]
-        match self.family:
-            case "normal" if self.positive:
-                tail = np.log1p(-rng.random(n)) + log_ndtr(first / last)
-                return np.asarray(first - last * ndtri_exp(tail))
-            case "uniform" if np.any(first >= last):
-                raise InputError("its low must be below its high.")
-            case "uniform" if self.positive and np.any(first < 0):
-                raise InputError(f"{self.name} cannot be negative, so its low must be 0 or more.")
-            case "gamma":
-                return rng.gamma(first, 1 / last, n)
-            case "exponential":
-                return rng.exponential(1 / first, n)
-            case "half_normal":
-                return np.abs(rng.normal(0, first, n))
-            case "half_cauchy":
-                return np.abs(first * rng.standard_cauchy(n))
-        return np.asarray(getattr(rng, self.family)(first, last, n))
+        given = [x if isinstance(x, float) else np.asarray(x(values)) for x in self.arguments]
+        for label, value in zip(_labels(self.family), given, strict=True):
+            if label in POSITIVE and not np.all(np.isfinite(value) & (value > 0)):
+                raise InputError(f"its {label} must always be above 0.")
+            if not isinstance(value, float) and not np.isfinite(value).all():
+                raise InputError(f"its {label} must always be a finite number.")
+        low, high = (distribution := self._with(given)).bounds
+        if np.any(low >= high):
+            raise InputError("its low must be below its high.")
+        if self.positive and np.any(low < 0):
+            raise InputError(f"{self.name} cannot be negative, so its low must be 0 or more.")
+        drawn = distribution.quantile(rng.random(n))
+        mode = getattr(distribution, "mode", low)
+        if np.isnan(drawn).any() or np.any((mode < low) | (mode > high)):
+            raise InputError(
+                f"no {self.family}({', '.join(_labels(self.family))}) has these values."
+            )
+        return drawn
+
+
+def _labels(family: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(FAMILIES[family])]  # type: ignore[arg-type]
+
+
+def _as_text(given: Any) -> Any:
+    for family, kind in FAMILIES.items():
+        if isinstance(given, kind):
+            return f"{family}({', '.join(repr(getattr(given, x)) for x in _labels(family))})"
+    return given
 
 
 def read_priors(source: PriorSource) -> dict[str, str]:
     """The text of each prior, from a mapping or from the ``[priors]`` section of a TOML file."""
     if isinstance(source, Mapping):
-        return {str(name): text for name, text in source.items()}
+        return {str(name): _as_text(given) for name, given in source.items()}
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"priors must be a mapping or a TOML file, not {source!r:.60}.")
     if not os.path.isfile(os.path.expanduser(source)):
@@ -123,7 +120,9 @@ def parse_priors(
             positive = name in parameters and name not in signed
             priors[name] = _parse(name, text, list(texts), positive)
     needs = {
-        name: sorted({used for part in prior.arguments for used in part.names} & priors.keys())
+        name: sorted(
+            {n for part in prior.arguments for n in getattr(part, "names", ())} & {*priors}
+        )
         for name, prior in priors.items()
     }
     for name in priors:
@@ -157,7 +156,7 @@ def _parse(name: str, text: object, known: list[str], positive: bool) -> Prior:
     spellings = {family.replace("_", ""): family for family in FAMILIES}
     written = re.sub(r"[ _-]", "", call[1]).lower()
     family = spellings.get(written) or one_of("distribution", call[1], FAMILIES)
-    parts, labels = _split_arguments(call[2]), FAMILIES[family]
+    parts, labels = _split_arguments(call[2]), _labels(family)
     # Papers write halfCauchy(0, scale), as Stan does.
     if family.startswith("half") and len(parts) == 2 and _is_zero(parts[0]):
         parts = parts[1:]
@@ -166,7 +165,8 @@ def _parse(name: str, text: object, known: list[str], positive: bool) -> Prior:
             f"write {family}({', '.join(labels)}), with the values alone and in that order, "
             f"not {text!r:.60}."
         )
-    for part in parts:
+    open_ends = _INFINITE if family == "truncated_normal" else {}
+    for part in (part for part in parts if part not in open_ends):
         Expression(part, known)  # so that a refusal quotes what the user wrote
     constants: dict[str, float] = {}
 
@@ -176,7 +176,7 @@ def _parse(name: str, text: object, known: list[str], positive: bool) -> Prior:
         return key
 
     formulas = tuple(_NUMBER.sub(named, part) for part in parts)
-    arguments = tuple(Expression(formula, [*known, *constants]) for formula in formulas)
+    arguments = tuple(open_ends.get(f) or Expression(f, [*known, *constants]) for f in formulas)
     tidied = f"{family}({', '.join(parts)})"
     return Prior(name, family, positive, formulas, tidied, constants, arguments)
 

@@ -32,19 +32,22 @@ def _log_radius(B: Array) -> Array:
     """The logarithm of any real matrix's spectral radius, from the trace of a high power."""
     precision = jnp.finfo(B.dtype)
 
-    def square(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
+    def square(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], Array]:
         power, log = state
-        size = lax.stop_gradient(jnp.maximum(jnp.abs(power).max(), precision.tiny))
-        return (product(power / size, power / size), log + weight * jnp.log(size)), None
+        # Rescaling the stages changes no eigenvalue, and keeps the diagonal from underflowing.
+        sizes = jnp.abs(lax.stop_gradient(power))
+        into, out = (jnp.sqrt(jnp.maximum(sizes.sum(axis), precision.tiny)) for axis in (1, 0))
+        power = power * (out / into)[:, None] * (into / out)
+        size = jnp.abs(lax.stop_gradient(power)).max()
+        power, log = power / jnp.where(size > 0, size, 1), log + weight * jnp.log(size)
+        # One real eigenvalue is left as the trace, and a pair as the product of the two.
+        single = jnp.trace(power) ** 2
+        pair = jnp.abs(single - jnp.sum(power * power.T)) / 2
+        squared = jnp.maximum(jnp.where(pair > 0.05 * single, pair, single), precision.eps)
+        return (product(power, power), log), log + weight * jnp.log(squared) / 2
 
     # Enough to tell apart moduli that differ in the ninth digit. More would only add rounding.
-    count = int(0.65 * precision.nmant)
-    weights = 0.5 ** jnp.arange(count, dtype=B.dtype)
-    (power, log), _ = lax.scan(square, (B, jnp.zeros((), B.dtype)), weights)
-    # One real eigenvalue is left as the trace, and a pair as the product of the two.
-    single = jnp.trace(power) ** 2
-    pair = jnp.abs(single - jnp.sum(power * power.T)) / 2
-    squared = jnp.where(pair > 0.05 * single, pair, single)
-    vanished = ~jnp.any(power != 0)
-    log += 0.5 ** (count + 1) * jnp.log(jnp.maximum(squared, precision.tiny**0.5))
-    return jnp.where(vanished, -jnp.inf, log)
+    weights = 0.5 ** jnp.arange(int(0.68 * precision.nmant), dtype=B.dtype)
+    _, estimates = lax.scan(square, (B, jnp.zeros((), B.dtype)), weights)
+    # An eigenvalue that is repeated leaves an error that halves at each step.
+    return jnp.where(estimates[-1] > -jnp.inf, 2 * estimates[-1] - estimates[-2], -jnp.inf)

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxdemog.core.errors import InputError, real_number
 from jaxdemog.models.quantiles import QuantileTable
+
+POSITIVE = ("sd", "sdlog", "a", "b", "shape", "rate", "scale")  # arguments that are above 0
 
 
 class Distribution(ABC):
@@ -33,6 +35,21 @@ class Distribution(ABC):
     def _exact(self, p: np.ndarray) -> np.ndarray:
         """The quantile function on the host."""
 
+    def _log_density(self, x: Array) -> Any:
+        raise InputError(f"{type(self).__name__} has no density.")
+
+    def log_density(self, value: ArrayLike) -> Array:
+        """The logarithm of the density, which is differentiable and follows JAX's precision."""
+        x, (low, high) = jnp.asarray(value, float), self.bounds
+        return jnp.where((x < low) | (x > high), -jnp.inf, self._log_density(x))
+
+    @classmethod
+    def _unchecked(cls, *arguments: Any) -> Self:
+        """One whose arguments are arrays, as when a prior depends on another parameter."""
+        made = object.__new__(cls)
+        vars(made).update(zip([f.name for f in dataclasses.fields(cls)], arguments, strict=True))  # type: ignore[arg-type]
+        return made
+
     def quantile(self, probability: ArrayLike) -> np.ndarray:
         """The value below which the parameter lies with the given probability."""
         return self._exact(np.asarray(probability, dtype=float))
@@ -47,7 +64,7 @@ class Distribution(ABC):
             what = f"{type(self).__name__}'s {field.name}"
             open_ended = field.name in ("low", "high") and isinstance(self, TruncatedNormal)
             value = real_number(what, getattr(self, field.name), infinite=open_ended)
-            if field.name in ("sd", "sdlog", "a", "b") and value <= 0:
+            if field.name in POSITIVE and value <= 0:
                 raise InputError(f"{what} must be above 0, not {value:g}.")
             object.__setattr__(self, field.name, value)
         low, high = self.bounds
@@ -94,6 +111,12 @@ def _table(distribution: _Tabulated) -> QuantileTable:
     return QuantileTable(distribution._exact, distribution._upper, repr(distribution))
 
 
+def _stats() -> Any:
+    from jax.scipy import stats
+
+    return stats
+
+
 def _special() -> Any:
     from scipy import special
 
@@ -114,6 +137,9 @@ class Uniform(_ClosedForm):
     def _formula(self, u: Any, xp: Any) -> Any:
         return self.low + (self.high - self.low) * u
 
+    def _log_density(self, x: Array) -> Any:
+        return 0 * x - jnp.log(self.high - self.low)
+
 
 @dataclasses.dataclass(frozen=True)
 class LogUniform(_ClosedForm):
@@ -128,7 +154,10 @@ class LogUniform(_ClosedForm):
             raise InputError(f"LogUniform's low must be above 0, not {self.low:g}.")
 
     def _formula(self, u: Any, xp: Any) -> Any:
-        return self.low * xp.exp((math.log(self.high) - math.log(self.low)) * u)
+        return self.low * xp.exp((np.log(self.high) - np.log(self.low)) * u)
+
+    def _log_density(self, x: Array) -> Any:
+        return -jnp.log(x * jnp.log(self.high / self.low))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +182,11 @@ class Triangular(_ClosedForm):
         step = xp.sqrt(width * xp.where(rising, u * rise, (1 - u) * (width - rise)))
         return xp.where(rising, self.low + step, self.high - step)
 
+    def _log_density(self, x: Array) -> Any:
+        end = jnp.where(x < self.mode, self.low, self.high)
+        height = jnp.where(x == self.mode, 1, (x - end) / (self.mode - end))
+        return jnp.log(2 * height / (self.high - self.low))
+
 
 @dataclasses.dataclass(frozen=True)
 class Integer(_ClosedForm):
@@ -168,6 +202,9 @@ class Integer(_ClosedForm):
 
     def _formula(self, u: Any, xp: Any) -> Any:
         return xp.minimum(self.low + xp.floor((self.high - self.low + 1) * u), self.high)
+
+    def _log_density(self, x: Array) -> Any:
+        return jnp.where(x % 1 == 0, -jnp.log(self.high - self.low + 1), -jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,6 +226,9 @@ class Normal(_Tabulated):
 
     def _draw(self, u: Array) -> Array:
         return self.mean + self.sd * _table(Normal(0, 1))(u)
+
+    def _log_density(self, x: Array) -> Any:
+        return _stats().norm.logpdf(x, self.mean, self.sd)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,6 +264,12 @@ class TruncatedNormal(_Tabulated):
             )
         z = np.where(left < right, 1, -1) * special.ndtri_exp(np.minimum(left, right))
         return np.clip(self.mean + self.sd * z, *self.bounds)
+
+    def _log_density(self, x: Array) -> Any:
+        # Beyond 1000 sd there is nothing, and an infinite bound would have no derivative.
+        far = 1000 * self.sd + jnp.abs(x - self.mean)
+        a, b = (jnp.clip(end - self.mean, -far, far) / self.sd for end in self.bounds)
+        return _stats().truncnorm.logpdf(x, a, b, self.mean, self.sd)
 
 
 def _one_form(name: str, native: dict[str, Any], mean: Any, sd: Any) -> bool:
@@ -266,10 +312,13 @@ class LogNormal(Distribution):
         return 0.0, math.inf
 
     def _exact(self, p: np.ndarray) -> np.ndarray:
-        return np.exp(Normal(self.meanlog, self.sdlog)._exact(p))
+        return np.exp(self.meanlog + self.sdlog * _special().ndtri(p))
 
     def _draw(self, u: Array) -> Array:
         return jnp.exp(Normal(self.meanlog, self.sdlog)._draw(u))
+
+    def _log_density(self, x: Array) -> Any:
+        return _stats().norm.logpdf(jnp.log(x), self.meanlog, self.sdlog) - jnp.log(x)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -315,3 +364,73 @@ class Beta(_Tabulated):
 
     def _upper(self, p: np.ndarray) -> np.ndarray:
         return 1 - _special().betaincinv(self.b, self.a, p)
+
+    def _log_density(self, x: Array) -> Any:
+        return _stats().beta.logpdf(x, self.a, self.b)
+
+
+class _Positive(_Tabulated):
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+
+@dataclasses.dataclass(frozen=True)
+class Gamma(_Positive):
+    """A positive quantity whose mean is `shape` / `rate`."""
+
+    shape: float
+    rate: float
+
+    def _exact(self, p: np.ndarray) -> np.ndarray:
+        return _special().gammaincinv(self.shape, p) / self.rate
+
+    def _upper(self, p: np.ndarray) -> np.ndarray:
+        return _special().gammainccinv(self.shape, p) / self.rate
+
+    def _log_density(self, x: Array) -> Any:
+        return _stats().gamma.logpdf(x, self.shape, scale=1 / self.rate)
+
+
+@dataclasses.dataclass(frozen=True)
+class HalfNormal(_Positive):
+    """The size of a normal deviate that has mean 0 and this `sd`."""
+
+    sd: float
+
+    def _exact(self, p: np.ndarray) -> np.ndarray:
+        return self.sd * math.sqrt(2) * _special().erfinv(p)
+
+    def _upper(self, p: np.ndarray) -> np.ndarray:
+        return -self.sd * _special().ndtri(p / 2)
+
+    def _log_density(self, x: Array) -> Any:
+        return _stats().norm.logpdf(x, 0, self.sd) + math.log(2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Exponential(_ClosedForm):
+    """A positive quantity, most likely near 0, whose mean is 1 / `rate`."""
+
+    rate: float
+    low, high = 0.0, math.inf
+
+    def _formula(self, u: Any, xp: Any) -> Any:
+        return -xp.log1p(-u) / self.rate
+
+    def _log_density(self, x: Array) -> Any:
+        return jnp.log(self.rate) - self.rate * x
+
+
+@dataclasses.dataclass(frozen=True)
+class HalfCauchy(_ClosedForm):
+    """A positive quantity with a very long tail, whose median is `scale`."""
+
+    scale: float
+    low, high = 0.0, math.inf
+
+    def _formula(self, u: Any, xp: Any) -> Any:
+        return self.scale * xp.tan(math.pi / 2 * u)
+
+    def _log_density(self, x: Array) -> Any:
+        return _stats().cauchy.logpdf(x, 0, self.scale) + math.log(2)

@@ -16,6 +16,10 @@ KINDS: dict[str, type[Distribution]] = {
     "lognormal": distributions.LogNormal,
     "beta": distributions.Beta,
     "triangular": distributions.Triangular,
+    "gamma": distributions.Gamma,
+    "exponential": distributions.Exponential,
+    "half_normal": distributions.HalfNormal,
+    "half_cauchy": distributions.HalfCauchy,
     "integer": distributions.Integer,
 }
 _BY_LETTERS = {name.replace("_", ""): name for name in KINDS}

@@ -76,7 +76,9 @@ def test_derivatives_by_parameters_have_their_closed_forms():
 
 def test_a_parameter_that_acts_in_steps_is_pointed_out():
     model = jd.Model(lambda p: jnp.array([[p["s"] / jnp.floor(p["age"])]]), {"s": 0.5, "age": 2})
-    assert "A tiny change in age does nothing" in repr(jd.analyze(model))
+    result = jd.analyze(model)
+    assert "age acts in steps" in repr(result)
+    assert result.parameters.loc["age", "sensitivity"] == pytest.approx((0.5 / 3 - 0.5 / 1) / 2)
 
 
 def test_second_derivatives_agree_with_mpmath():

@@ -11,9 +11,6 @@ import pytest
 from scipy.special import expit
 
 import jaxdemog as jd
-from jaxdemog.bioenergetics.cohort import Population
-from jaxdemog.bioenergetics.demography import growth_gradient
-from jaxdemog.bioenergetics.inputs import Reading
 from tests.bioenergetics import oracle
 from tests.bioenergetics.files import edited
 
@@ -133,8 +130,9 @@ def test_gradients_through_25_years_match_finite_differences(rays, model):
 
 
 def test_a_gradient_needs_only_megabytes(rays, x64):
-    cohort = Population(jd.load_species("cownose"), None, Reading())
-    compiled = growth_gradient.lower(cohort.life, cohort.baseline, cohort.p).compile()
+    model = jd.load_model("cownose")
+    gradient = jax.grad(lambda values: model.matrices(values)[0].sum())
+    compiled = jax.jit(gradient).lower(model.central).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 5e6
 
 

@@ -57,3 +57,20 @@ def test_a_sobol_study_gives_the_local_indices(client):
 def test_what_is_no_scheduler_is_refused():
     with pytest.raises(jd.InputError, match="tcp://HOST:PORT"):
         jd.sweep("manta", DESIGN, scheduler=4)
+
+
+def test_a_worker_sweeps_the_module_as_the_user_has_changed_it(client, tmp_path, monkeypatch):
+    source = "PUPS = 1.0\ndef life_cycle(p):\n    return [[PUPS * p['s']]]\n"
+    (tmp_path / "my_shark.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda folder: __import__("sys").path.append(folder), str(tmp_path))
+    import my_shark
+
+    my_shark.PUPS = 2.0
+    model, design = jd.Model(my_shark.life_cycle, {"s": 0.5}), jd.grid(s=[0.25])
+    assert jd.sweep(model, design, scheduler=client)["growth_rate"] == 0.5
+    # What cannot be sent is imported there, and then found to differ.
+    monkeypatch.setattr("cloudpickle.register_pickle_by_value", lambda module: None)
+    monkeypatch.setattr("cloudpickle.unregister_pickle_by_value", lambda module: None)
+    with pytest.raises(jd.InputError, match="computes something else"):
+        jd.sweep(model, design, scheduler=client)

@@ -241,3 +241,38 @@ def test_no_damage_to_the_summary_crashes_or_changes_it(tmp_path):
             refusals.append(str(error))
     assert refusals
     assert all("summary.npz is damaged" in message for message in refusals)
+
+
+def adults_next_year(A, stable_stage, fertility):
+    return (A @ stable_stage)[-1] * fertility
+
+
+UNFINISHED = Path(__file__).parent / "format_1_unfinished"
+OWN = ["growth_rate", "growth_rate < 2 * fertility", adults_next_year]
+OWN += [{"top": lambda elasticity: elasticity["sigma_a"]}]
+
+
+@pytest.mark.parametrize(
+    ("name", "outputs"), [("manta", ["growth_rate", "elasticity"]), ("own_outputs", OWN)]
+)
+def test_an_unfinished_sweep_of_format_1_resumes(name, outputs, tmp_path):
+    folder, design = shutil.copytree(UNFINISHED / name, tmp_path / "run"), jd.sample(600, seed=1)
+    (first,) = (path.read_bytes() for path in folder.glob("*/*.parquet"))
+    manta = jd.load_model("manta")
+    other = jd.Model(
+        lambda p: [1.001 * m for m in manta.matrices(p)[1:]], manta.parameters, manta.stages
+    )
+    for changed in (other, manta.with_parameters(fertility=0.4)):
+        with pytest.raises(jd.InputError, match=r"the model.* has changed"):
+            jd.sweep(changed, design, outputs, out=folder, resume=True)
+    jd.sweep(manta, design, outputs, out=folder, resume=True)
+    assert min(folder.glob("parts/*.parquet")).read_bytes() == first
+    fresh = jd.sweep(manta, design, outputs).to_pandas()
+    pd.testing.assert_frame_equal(jd.open_sweep(folder).to_pandas(), fresh, rtol=1e-12)
+
+
+def test_stored_elasticities_that_left_out_steps_are_not_mixed_with_right_ones(tmp_path):
+    folder, design = shutil.copytree(UNFINISHED / "steps", tmp_path / "run"), jd.sample(600, seed=1)
+    with pytest.warns(jd.DemographyWarning, match="Every row is computed again"):
+        resumed = jd.sweep("ages", design, out=folder, resume=True)
+    pd.testing.assert_frame_equal(resumed.to_pandas(), jd.sweep("ages", design).to_pandas())

@@ -99,13 +99,18 @@ def test_poor_sampling_is_warned_of():
         ("exponential(max(1, 4))", stats.expon(scale=0.25)),
         ("half normal(3)", stats.halfnorm(scale=3)),
         ("halfCauchy(0, 3)", stats.halfcauchy(scale=3)),
+        (jd.Gamma(20, 40), stats.gamma(20, scale=1 / 40)),
+        (jd.Beta(mean=0.5, sd=0.25), stats.beta(1.5, 1.5)),
+        (jd.TruncatedNormal(1, 2, low=0.25), stats.truncnorm(-0.375, np.inf, 1, 2)),
+        (jd.Triangular(0, 0.25, 1), stats.triang(0.25)),
+        (jd.LogUniform(1e-5, 2), stats.loguniform(1e-5, 2)),
     ],
 )
 def test_each_family_is_parameterised_as_documented(text, expected):
-    priors = parse_priors({"k": text}, ["k"], signed=[])
+    priors = parse_priors(read_priors({"k": text}), ["k"], signed=[])
     drawn = sample_priors(priors, 5000, np.random.default_rng(0))["k"]
     assert stats.kstest(drawn, expected.cdf).pvalue > 0.001
-    density = jax.jit(lambda constants: priors[0].distribution(constants).log_prob(0.4))
+    density = jax.jit(lambda constants: priors[0].distribution(constants).log_density(0.4))
     assert density(priors[0].constants) == pytest.approx(expected.logpdf(0.4))
 
 

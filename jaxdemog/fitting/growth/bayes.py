@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 from numpyro import diagnostics
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 from numpyro.infer import NUTS
 
 from jaxdemog.core.compiling import BRIEF, compiled
@@ -22,6 +22,7 @@ from jaxdemog.core.errors import InputError, warn
 from jaxdemog.fitting.growth.kernel import CURVES
 from jaxdemog.inference.priors import Prior, parse_priors, sample_priors
 from jaxdemog.io.observations import padded
+from jaxdemog.models.distributions import Distribution
 
 CHAINS = 4
 _ORDER = ("l_inf", "k", "l0", "t0", "sigma")
@@ -62,16 +63,15 @@ class _Model:
         density = jnp.zeros(())
         for index, prior in enumerate(self.priors):
             distribution = prior.distribution({**constants, **values})
-            transform = biject_to(distribution.support)
+            transform = _onto(distribution)
             values[prior.name] = value = transform(free[index])
-            density += distribution.log_prob(value)
+            density += distribution.log_density(value)
             density += transform.log_abs_det_jacobian(free[index], value)
         return values, density
 
     def release(self, constants: Mapping[str, Array], values: Mapping[str, Array]) -> Array:
         values = {**constants, **values}
-        supports = {prior.name: prior.distribution(values).support for prior in self.priors}
-        return jnp.stack([biject_to(space).inv(values[name]) for name, space in supports.items()])
+        return jnp.stack([_onto(p.distribution(values)).inv(values[p.name]) for p in self.priors])
 
     def potential(self, data: Mapping[str, Any], free: Array) -> Array:
         values, density = self.constrain(data["constants"], free)
@@ -83,6 +83,17 @@ class _Model:
         expected = jnp.log(size) if self.lognormal else size
         squares = data["within"] + jnp.sum(data["count"] * (expected - data["mean"]) ** 2)
         return jnp.sum(data["count"]) * jnp.log(sigma) + squares / (2 * sigma**2) - density
+
+
+def _onto(distribution: Distribution) -> Any:
+    """The map from the whole line onto the values that `distribution` can take."""
+    low, high = distribution.bounds
+    has_low, has_high = (not (isinstance(x, float) and math.isinf(x)) for x in (low, high))
+    if has_low:
+        return biject_to(
+            constraints.interval(low, high) if has_high else constraints.greater_than(low)
+        )
+    return biject_to(constraints.less_than(high) if has_high else constraints.real)
 
 
 def _chain(

@@ -139,7 +139,7 @@ def test_an_observed_target_is_weighed_against_the_counts():
         ({"year": [1, 2], "a": [5, 4], "adult": [5, 4]}, {"count": ["a", "adult"]}, "a=adult"),
         ({"year": [1, 2], "a": [5, 4]}, {"count": {"a": "young+adlut"}}, "Did you mean 'adult'"),
         ({"year": [1, 2, 3], "young": [5, 4, 3]}, {"initial": [0, 9]}, "no such animals"),
-        ({"year": [1, 2], "count": [5, 4]}, {"initial": [9]}, "each of the 2 stages"),
+        ({"year": [1, 2], "count": [5, 4]}, {"initial": [9]}, "each stage: 2, not 1"),
         ({"year": [1, 2], "count": [5, 4]}, {"targets": {"growth_rate": 1}}, "standard error"),
     ],
 )
