@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxdemog.analysis.loading import ModelLike, as_model
 from jaxdemog.core.errors import InputError, one_of, warn
 from jaxdemog.engine.chunk import sizes
-from jaxdemog.outputs.blocks import Block, Form
+from jaxdemog.outputs.blocks import DenseBlock, Form
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.sparse.block import SparseBlock
@@ -94,17 +94,17 @@ def _rows(constants: Array, *inputs: Array, call: _Call) -> list[Array]:
 def _block(form: Form, constants: Array, rows: int, inputs: Sequence[Array]) -> list[Array]:
     """Rows for which the sparse solver cannot vouch are done again, a few at a time."""
 
-    def by(kind: type[Block], inputs: Sequence[Array], rows: int) -> Any:
+    def by(kind: type[DenseBlock], inputs: Sequence[Array], rows: int) -> Any:
         return kind(form, dict(zip(form.varying, inputs, strict=True)), constants, rows).results()
 
     def redo(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         (arrays, trusted), few = state, min(rows, _ROWS_REDONE_AT_ONCE)
         (chosen,) = jnp.nonzero(~trusted, size=few, fill_value=rows)
-        again = by(Block, [x.at[chosen].get(mode="clip") for x in inputs], few).values
+        again = by(DenseBlock, [x.at[chosen].get(mode="clip") for x in inputs], few).values
         arrays = [a.at[:, chosen].set(b, mode="drop") for a, b in zip(arrays, again, strict=True)]
         return arrays, trusted.at[chosen].set(True, mode="drop")
 
-    arrays, _, trusted = by(SparseBlock if form.pattern else Block, inputs, rows)
+    arrays, _, trusted = by(SparseBlock if form.pattern else DenseBlock, inputs, rows)
     if form.pattern:
         arrays, _ = lax.while_loop(lambda state: ~state[1].all(), redo, (arrays, trusted))
     return list(arrays)

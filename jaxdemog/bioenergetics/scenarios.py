@@ -30,7 +30,7 @@ from jaxdemog.bioenergetics.species import SpeciesSource, as_species
 from jaxdemog.core.errors import InputError, at, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
-from jaxdemog.outputs.requests import OutputsLike, Request
+from jaxdemog.outputs.requests import OutputsLike, Requested
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.table import LIFE_STAGES
 from jaxdemog.outputs.terms import GROWTH_RATE, Slopes
@@ -219,7 +219,7 @@ def _gradients(population: Population, movements: Mapping[str, Habitat]) -> Grad
     found, steps = dict[str, dict[str, float]](), dict[str, str]()
     for movement, habitat in movements.items():
         names = ("warming",) if found else tuple(habitat.q)
-        asked = {"slopes": Request(Slopes(GROWTH_RATE, names), names)}
+        asked = {"slopes": Requested(Slopes(GROWTH_RATE, names), names)}
         function = RowFunction(population.model(habitat, habitat.q), asked, {}, sparse=False)
         found[movement] = dict(zip(names, function.at_centre().values(), strict=True))
         steps |= {name: str(step) for name, step in function.steps.items()}

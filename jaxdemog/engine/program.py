@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdemog.engine.chunk import Chunk, sizes
 from jaxdemog.engine.codes import DOUBTFUL, REDO
-from jaxdemog.outputs.blocks import Block, Form
+from jaxdemog.outputs.blocks import DenseBlock, Form
 from jaxdemog.outputs.sparse.block import SparseBlock
 from jaxdemog.outputs.work import work_of
 
@@ -24,7 +24,7 @@ class Program:
     """The sparse solver, if the life cycle has one, and the general solver for what it leaves."""
 
     def __init__(self, form: Form, constants: int, chunk_size: int | None) -> None:
-        def chunk(kind: type[Block], rows: int, blocks: int) -> Chunk:
+        def chunk(kind: type[DenseBlock], rows: int, blocks: int) -> Chunk:
             block = functools.partial(_block, kind, form)
             return Chunk(block, len(form.varying), constants, rows, blocks, form.precision)
 
@@ -32,9 +32,9 @@ class Program:
         rows, blocks = sizes(self.work)
         if chunk_size is not None:
             blocks = -(-chunk_size // (rows * jax.local_device_count()))
-        self.chunk = chunk(SparseBlock if form.pattern else Block, rows, blocks)
+        self.chunk = chunk(SparseBlock if form.pattern else DenseBlock, rows, blocks)
         few = min(sizes(general)[0], MOST_ROWS_REDONE_AT_ONCE)
-        self.second_try = chunk(Block, few, 1) if form.pattern else None
+        self.second_try = chunk(DenseBlock, few, 1) if form.pattern else None
 
     def __call__(
         self, constants: Any, inputs: Sequence[Any], values: np.ndarray, codes: np.ndarray
@@ -50,7 +50,7 @@ class Program:
 
 
 def _block(
-    kind: type[Block], form: Form, constants: Array, inputs: list[Array], rows: int
+    kind: type[DenseBlock], form: Form, constants: Array, inputs: list[Array], rows: int
 ) -> tuple[list[Array], Array]:
     block = kind(form, dict(zip(form.varying, inputs, strict=True)), constants, rows)
     arrays, status, trusted = block.results()

@@ -18,7 +18,7 @@ Arc = tuple[int, int]  # to, from
 ZERO, ONE, FIRST_ARC = 0, 1, 2
 
 
-class Step(NamedTuple):
+class EliminationStep(NamedTuple):
     """``slots[c] + slots[a] * slots[b] / (mu - slots[d])``"""
 
     c: int
@@ -33,7 +33,7 @@ class Plan:
 
     arcs: tuple[Arc, ...]
     root: int
-    steps: tuple[Step, ...]
+    steps: tuple[EliminationStep, ...]
     loop_steps: int  # the first so many give `loops`; the rest only serve the eigenvectors
     loops: int  # the weight of the loops through the root, but for its own self-loop
     root_loop: int
@@ -73,10 +73,10 @@ def plan_around(size: int, arcs: Sequence[Arc], root: int, most_steps: int) -> P
     for (i, j), slot in slots.items():
         if i != j:
             into[i][j] = out_of[j][i] = slot
-    steps: list[Step] = []
+    steps: list[EliminationStep] = []
 
     def step(c: int, a: int, b: int, stage: int) -> int:
-        steps.append(Step(c, a, b, diagonal[stage]))
+        steps.append(EliminationStep(c, a, b, diagonal[stage]))
         return FIRST_ARC + len(arcs) + len(steps) - 1
 
     def eliminate(stages: Iterable[int]) -> list[int]:

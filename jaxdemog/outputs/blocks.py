@@ -74,7 +74,7 @@ def columns_of(values: Any, rows: int) -> list[Array]:
     return [array.reshape(-1, rows) for array in jax.tree.leaves(values) if array.size]
 
 
-class Block:
+class DenseBlock:
     """Right for every row, at the cost of dense matrices."""
 
     def __init__(self, form: Form, given: Mapping[str, Array], constants: Array, rows: int) -> None:
@@ -196,7 +196,7 @@ class Block:
         values = [jnp.where(defined, jnp.moveaxis(result, 0, -1), jnp.nan) for result in results]
         return Computed(values).after(*needs)
 
-    def _at(self, live: Sequence[Array], kind: type[Block] | None = None) -> Block:
+    def _at(self, live: Sequence[Array], kind: type[DenseBlock] | None = None) -> DenseBlock:
         """A block like this one, at other values."""
         given = dict(zip(self.form.live, live, strict=True))
         return (kind or type(self))(self.form, given, self.constants, len(live[0]))
@@ -210,7 +210,7 @@ class Block:
         defined = jnp.isfinite(by_entry.values[0, 0])
         return by_entry._replace(values=[jnp.where(defined, slope, jnp.nan) for slope in slopes])
 
-    def _gradient(self, of: Term, kind: type[Block] | None = None) -> Computed:
+    def _gradient(self, of: Term, kind: type[DenseBlock] | None = None) -> Computed:
         def again(live: list[Array]) -> tuple[Array, Any]:
             block = self._at(live, kind)
             values = jnp.concatenate(columns_of(block[of].values, self.rows))
@@ -248,7 +248,7 @@ class Block:
         return Computed(slopes).after(*found)
 
     @cached_property
-    def _either_side(self) -> Block:
+    def _either_side(self) -> DenseBlock:
         """These rows with each stepped parameter in turn a step lower, and then a step higher."""
         form, moved = self.form, []
         for i, name in enumerate(form.stepped):
@@ -266,7 +266,7 @@ class Block:
             split = array.reshape(*array.shape[:-1], -1, self.rows)
             return jnp.moveaxis(split, -2, 0)[first : first + 2]
 
-        def whole(block: Block) -> Array:
+        def whole(block: DenseBlock) -> Array:
             values = jnp.concatenate(columns_of(block[of].values, block.rows))
             return jnp.where(block.valid, values, jnp.nan)
 

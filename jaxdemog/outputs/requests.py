@@ -35,7 +35,7 @@ _DEEPEST_SLOPES = 3
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 
-class Request(NamedTuple):
+class Requested(NamedTuple):
     """A term, and the labels of its columns unless it is one number."""
 
     term: Term
@@ -64,11 +64,11 @@ class Resolver:
         self._model, self._slopes_of, self._arcs = model, tuple(slopes_of), arcs
         self._synonyms = synonyms
         self._built_in = BUILT_IN if isinstance(model, Model) else ()
-        self._own: dict[str, Request] = {}
+        self._own: dict[str, Requested] = {}
         self._results = self._of_plain(model) if isinstance(model, PlainFunction) else {}
         self._own |= self._results
 
-    def resolve(self, outputs: OutputsLike | None) -> dict[str, Request]:
+    def resolve(self, outputs: OutputsLike | None) -> dict[str, Requested]:
         """By name, in order. None stands for all that a plain function returns."""
         if outputs is None:
             return self._results or {"growth_rate": self._text("growth_rate")}
@@ -80,12 +80,12 @@ class Resolver:
                 raise InputError(f"{name!r} is the name of a built-in output. Choose another.")
         if not sources:
             raise InputError("outputs is empty. Ask for growth_rate, for instance.")
-        found: dict[str, dict[str, Request]] = {}
+        found: dict[str, dict[str, Requested]] = {}
         # Unnamed text comes last, so that it can use all that has a name.
         for name in sorted(sources, key=lambda key: sources[key] == key):
             if isinstance(source := sources[name], str):
                 found[name] = {name: self._text(source.strip())}
-            elif isinstance(source, Request):
+            elif isinstance(source, Requested):
                 found[name] = {name: source}
             elif callable(source):
                 found[name] = self._function(name, source)
@@ -93,30 +93,30 @@ class Resolver:
                 raise InputError(f"output {name!r} must be a name, a formula or a function.")
             if source != name:
                 self._own |= found[name]
-        requests: dict[str, Request] = {}
+        requests: dict[str, Requested] = {}
         for name, request in (pair for key in sources for pair in found[key].items()):
             if requests.setdefault(name, request) != request:
                 raise InputError(f"two outputs are named {name!r}.")
         whole = {c for name, r in requests.items() if r.labels for c in r.columns(name)}
         return {n: r for n, r in requests.items() if not (n in whole and sources.get(n) == n)}
 
-    def _lookup(self, name: str) -> Request | None:
+    def _lookup(self, name: str) -> Requested | None:
         is_built_in = name in self._built_in
         if name in self._model.parameters:
             if is_built_in and name in _RESERVED:
                 raise InputError(f"{name!r} is both an output and a parameter. Rename the latter.")
-            return Request(Parameter(name))
+            return Requested(Parameter(name))
         if name in self._own or not is_built_in:
             return self._own.get(name)
         if name in SLOPES:
             return self._slopes(name, GROWTH_RATE)._replace(family=name)
         return self._quantity(self._synonyms.get(name, name))
 
-    def _slopes(self, kind: str, of: Term) -> Request:
+    def _slopes(self, kind: str, of: Term) -> Requested:
         names = self._slopes_of
-        return Request(Slopes(of, names, kind == "elasticity"), names, (len(names),))
+        return Requested(Slopes(of, names, kind == "elasticity"), names, (len(names),))
 
-    def _quantity(self, name: str) -> Request:
+    def _quantity(self, name: str) -> Requested:
         stages = self._model.stages
         if table.needs_split(name) and not self._model.is_split:
             raise InputError(
@@ -124,15 +124,17 @@ class Resolver:
                 "Have the life cycle return (U, F) instead of A."
             )
         if name in table.MATRICES:
-            return Request(Quantity(name), shape=(len(stages),) * 2)
+            return Requested(Quantity(name), shape=(len(stages),) * 2)
         axis, arcs = table.TABLE[name].axis, None
         labels = stages if axis == table.STAGE else tuple(axis) or None
         if axis == table.TRANSITION:
             arcs = tuple(self._arcs())
             labels = tuple(f"{stages[j]} -> {stages[i]}" for i, j in arcs)
-        return Request(Quantity(name, arcs), labels, () if labels is None else (len(labels),), name)
+        return Requested(
+            Quantity(name, arcs), labels, () if labels is None else (len(labels),), name
+        )
 
-    def _text(self, text: str, depth: int = 0) -> Request:
+    def _text(self, text: str, depth: int = 0) -> Requested:
         """An output's name, one of its columns, or a formula of those and of parameters."""
         if len(text) > LONGEST_EXPRESSION:
             Expression(text, ())  # which refuses it
@@ -141,7 +143,7 @@ class Resolver:
         if text.isidentifier():
             raise InputError(f"no output is named {text!r}. {suggest(text, self._names())}")
         with at(f"output {text!r:.80}"):
-            plain, used, position = "", dict[str, Request](), 0
+            plain, used, position = "", dict[str, Requested](), 0
             while match := _NAME.search(text, position):
                 request, end = self._reference(text, match, depth)
                 if request and (match.start(), end) == (0, len(text)):
@@ -162,7 +164,9 @@ class Resolver:
     def _names(self) -> list[str]:
         return [*self._built_in, *self._own]
 
-    def _reference(self, text: str, name: re.Match[str], depth: int) -> tuple[Request | None, int]:
+    def _reference(
+        self, text: str, name: re.Match[str], depth: int
+    ) -> tuple[Requested | None, int]:
         """What the text that begins with `name` refers to, if anything, and where that ends."""
         end, rest = name.end(), text[name.end() :]
         if name[0] in SLOPES and rest.lstrip().startswith("("):
@@ -198,9 +202,9 @@ class Resolver:
             raise InputError(f"it has no column named {given!r}. {suggest(given, labels)}")
         if isinstance(term, Slopes):
             term, labels = Slopes(term.of, (label,), term.relative), [label]
-        return Request(Pick(term, labels.index(label)), family=found.family), end + 1 + len(label)
+        return Requested(Pick(term, labels.index(label)), family=found.family), end + 1 + len(label)
 
-    def _function(self, name: str, function: Callable[..., Any]) -> dict[str, Request]:
+    def _function(self, name: str, function: Callable[..., Any]) -> dict[str, Requested]:
         """A dict that it returns gives outputs by key, or as `name`.key if it was named."""
         parameters, matrices = self._model.parameters, table.MATRICES if self._built_in else ()
         available = ["p", *matrices, *self._names(), *parameters]
@@ -236,13 +240,13 @@ class Resolver:
         prefix = "" if name == getattr(function, "__name__", None) else f"{name}."
         return {prefix + key if key else name: request for key, request in results.items()}
 
-    def _of_plain(self, model: PlainFunction) -> dict[str, Request]:
+    def _of_plain(self, model: PlainFunction) -> dict[str, Requested]:
         results = self._traced("the function", model.function, {}, lambda p, _: model(p))
         return {key or "output": request for key, request in results.items()}
 
     def _traced(
-        self, what: str, source: object, needs: Mapping[str, Request], call: Callable[..., Any]
-    ) -> dict[str, Request]:
+        self, what: str, source: object, needs: Mapping[str, Requested], call: Callable[..., Any]
+    ) -> dict[str, Requested]:
         """The results of ``call(parameters, needs)`` by key, which is "" unless they are a dict."""
         keys: list[str] = []
 
@@ -262,7 +266,7 @@ class Resolver:
         for i, (key, result) in enumerate(zip(keys, trace.jaxpr.out_avals, strict=True)):
             places = np.ndindex(*result.shape)
             labels = tuple("_".join(str(k + 1) for k in place) for place in places)
-            results[key] = Request(Pick(term, i), labels if result.shape else None, result.shape)
+            results[key] = Requested(Pick(term, i), labels if result.shape else None, result.shape)
         return results
 
 

@@ -17,8 +17,8 @@ from jaxdemog.core.compiling import BRIEF, BULK, compiled
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.core.traces import digest
 from jaxdemog.models.model import Inputs, Model
-from jaxdemog.outputs.blocks import Block, Form
-from jaxdemog.outputs.requests import OutputsLike, Request, Resolver
+from jaxdemog.outputs.blocks import DenseBlock, Form
+from jaxdemog.outputs.requests import OutputsLike, Requested, Resolver
 from jaxdemog.outputs.sparse.pattern import Pattern, pattern_of
 from jaxdemog.outputs.sparse.tracing import is_slow
 from jaxdemog.outputs.steps import Extent, Step, may_jump, steps_of
@@ -58,7 +58,7 @@ class RowFunction:
             resolver = Resolver(
                 model, slopes_of, lambda: self._pattern(varying).arcs, synonyms or {}
             )
-            self.requests: dict[str, Request] = resolver.resolve(outputs)
+            self.requests: dict[str, Requested] = resolver.resolve(outputs)
             self.columns = [c for name, one in self.requests.items() for c in one.columns(name)]
             if sparse and len(self.columns) > MOST_COLUMNS:
                 raise InputError(f"these outputs make more than {MOST_COLUMNS:,} columns.")
@@ -136,7 +136,7 @@ class RowFunction:
 
 
 def _one_row(form: Form, constants: Array) -> Any:
-    return Block(form, {}, constants, 1).results().values
+    return DenseBlock(form, {}, constants, 1).results().values
 
 
 _ONE_ROW: dict[bool, Callable[..., Any]] = {

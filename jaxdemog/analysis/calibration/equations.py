@@ -18,7 +18,7 @@ from jax import Array
 from jaxdemog.analysis.calibration.counts import Census, log_expected
 from jaxdemog.core.compiling import BRIEF, BULK, compiled
 from jaxdemog.inference.minimise import Minimum, least_squares
-from jaxdemog.outputs.blocks import Block, Form
+from jaxdemog.outputs.blocks import DenseBlock, Form
 from jaxdemog.outputs.terms import Joined
 
 
@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     barrier: float  # weight of a positive excess
 
 
-class _Clamped(Block):
+class _Clamped(DenseBlock):
     """A trial step may pass a limit. It needs an answer there, for the barrier to push it back."""
 
     def build(self, live: Sequence[Array]) -> list[Array]:
@@ -60,12 +60,12 @@ class Equations:
     targets: tuple[tuple[int, bool], ...]  # the column of each, and whether it is logged
     slow: bool  # whether running takes longer than compiling, so that optimising the code pays
 
-    def _row(self, kind: type[Block], x: Any, given: Given) -> Block:
+    def _row(self, kind: type[DenseBlock], x: Any, given: Given) -> DenseBlock:
         return kind(self.form, dict(zip(self.form.varying, x, strict=False)), given.constants, 1)
 
     def matrices(self, x: Any, given: Given) -> list[Array]:
         """`U` and `F`, or `A` alone. A plain function has none."""
-        built = [matrix[0] for matrix in self._row(Block, x, given).matrices]
+        built = [matrix[0] for matrix in self._row(DenseBlock, x, given).matrices]
         return built[1:] or built
 
     def evaluate(self, x: Array, given: Given) -> tuple[Array, Array]:

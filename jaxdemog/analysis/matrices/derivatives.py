@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdemog.core.errors import InputError
 from jaxdemog.matrix.eigen import sensitivity
 from jaxdemog.models.model import Model
-from jaxdemog.outputs.requests import Request
+from jaxdemog.outputs.requests import Requested
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.terms import GROWTH_RATE, Slopes
 
@@ -34,11 +34,11 @@ def by_parameter(model: Model, second: bool) -> dict[str, Any]:
     names = tuple(model.parameters)
     first = Slopes(GROWTH_RATE, names)
     asked = {
-        "first": Request(first, names),
-        "relative": Request(Slopes(GROWTH_RATE, names, True), names),
+        "first": Requested(first, names),
+        "relative": Requested(Slopes(GROWTH_RATE, names, True), names),
     }
     if second:
-        asked["second"] = Request(Slopes(first, names), tuple(map(str, range(len(names) ** 2))))
+        asked["second"] = Requested(Slopes(first, names), tuple(map(str, range(len(names) ** 2))))
     function = RowFunction(model, asked, {}, sparse=False)
     rows = np.reshape([*function.at_centre().values()], (-1, len(names)))
     index = pd.Index(names, name="parameter")

@@ -21,7 +21,7 @@ from jaxdemog.matrix.descriptors import log_ratio_time
 from jaxdemog.matrix.elimination import Arc, Plan, plan_around
 from jaxdemog.matrix.passes import Passes, Stack, Taped, Unrolled, Vectors
 from jaxdemog.matrix.sparse import greatest, least, pick, scaled, times, total
-from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, Block, Computed, Form
+from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, Computed, DenseBlock, Form
 from jaxdemog.outputs.sparse.graph import Evaluation
 from jaxdemog.outputs.table import are_adult
 from jaxdemog.outputs.terms import Quantity, Term
@@ -37,7 +37,7 @@ def _passes(unrolled: bool, plan: Plan, arcs: Stack) -> Passes:
     return Chained(plan, arcs) if is_chain(plan) else Taped(plan, arcs)
 
 
-class SparseBlock(Block):
+class SparseBlock(DenseBlock):
     """For a form whose pattern has a `fast_work`."""
 
     def __init__(self, form: Form, given: Mapping[str, Array], constants: Array, rows: int) -> None:
@@ -106,9 +106,9 @@ class SparseBlock(Block):
                 return found
         return super()._quantity(term)
 
-    def _gradient(self, of: Term, kind: type[Block] | None = None) -> Computed:
+    def _gradient(self, of: Term, kind: type[DenseBlock] | None = None) -> Computed:
         # Repeated squaring has no rule for its derivatives.
-        return super()._gradient(of, kind if self.pattern.plan else Block)
+        return super()._gradient(of, kind if self.pattern.plan else DenseBlock)
 
     @cached_property
     def _solution(self) -> sparse.Solution:
