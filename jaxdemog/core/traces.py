@@ -20,18 +20,25 @@ from jaxdemog.core.errors import InputError
 # These hold names, places, and derivative rules, whose text differs between processes.
 _IGNORED = ("name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _MOMENT, _MOMENTS = jax.make_user_context(0), itertools.count(1)
+_JITTED, _JAX_FOLDER = type(jax.jit(abs)), jax.__path__[0]
 
 
-def afresh(function: object) -> contextlib.AbstractContextManager[Any]:
-    """A context in which JAX remembers no earlier trace of a user's `function` or of its parts.
+def _may_be_stale(source: object, jaxpr: core.Jaxpr) -> bool:
+    """Whether JAX may have reused its trace of a part of the user's function.
 
-    JAX keeps the trace of a named scan body, cond branch or jitted function, with the global
-    variables that it read the first time. The package's own functions read none.
+    It keeps that of a named scan body, cond branch or jitted function, with the global variables
+    that they read the first time. JAX's own functions and this package's read none.
     """
-    if getattr(function, "__module__", "").startswith("jaxdemog."):
-        return contextlib.nullcontext()
-    moment: contextlib.AbstractContextManager[Any] = _MOMENT(next(_MOMENTS))
-    return moment
+    if getattr(source, "__module__", "").startswith("jaxdemog."):
+        return False
+    inlined = any(isinstance(x, _JITTED) for x in getattr(source, "__globals__", {}).values())
+    return inlined or any(
+        equation.primitive.name != "jit"
+        or _JAX_FOLDER not in inner.debug_info.func_src_info
+        or _may_be_stale(None, inner)
+        for equation in jaxpr.eqns
+        for inner in core.jaxprs_in_params(equation.params)
+    )
 
 
 class Trace:
@@ -41,8 +48,11 @@ class Trace:
         self, what: str, source: object, function: Callable[..., Any], *shapes: Any
     ) -> None:
         try:
-            with afresh(source):
-                self.jaxpr: core.ClosedJaxpr = jax.make_jaxpr(function)(*shapes)
+            self.jaxpr: core.ClosedJaxpr = jax.make_jaxpr(function)(*shapes)
+            stale = _may_be_stale(source, self.jaxpr.jaxpr)
+            # JAX's caches are kept by context, so a new one finds them empty.
+            with _MOMENT(next(_MOMENTS)) if stale else contextlib.nullcontext():
+                self.jaxpr = jax.make_jaxpr(function)(*shapes) if stale else self.jaxpr
                 self._content = _with_rules(self.jaxpr)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(

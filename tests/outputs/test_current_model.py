@@ -28,12 +28,16 @@ def jitted(x):
     return PUPS * x
 
 
+inlined = jax.jit(lambda x: PUPS * x, inline=True)
+
+
 @pytest.mark.parametrize(
     "pups",
     [
         lambda s: lax.scan(body, 0 * s, length=2)[0],
         lambda s: lax.cond(s > 0, branch, branch),
         lambda s: jitted(s) / s,
+        lambda s: inlined(s) / s,
     ],
 )
 def test_a_global_is_read_afresh_inside_what_jax_remembers(pups, monkeypatch):
@@ -46,6 +50,22 @@ def test_a_global_is_read_afresh_inside_what_jax_remembers(pups, monkeypatch):
         assert (swept["rate"], swept["own"]) == (value / 4, value)
         assert jd.analyze(model).growth_rate == function() == value / 4
     assert jd.calibrate(model, {"growth_rate": 1}, "s").parameters["s"] == pytest.approx(0.5)
+
+
+def test_a_part_from_another_module_is_read_afresh_too():
+    other = {"jax": jax, "PUPS": 1.0}
+    exec(
+        "def body(total, _): return total + PUPS, None\njitted = jax.jit(lambda x: PUPS * x)", other
+    )
+    sources = [
+        "[[other['jitted'](p['s'])]]",
+        "[[jax.lax.scan(other['body'], 0.0, length=1)[0] * p['s']]]",
+    ]
+    models = [
+        jd.Model(eval(f"lambda p: {s}", {"jax": jax, "other": other}), {"s": 0.25}) for s in sources
+    ]
+    other["PUPS"] = 2.0
+    assert [jd.analyze(model).growth_rate for model in models] == [0.5, 0.5]
 
 
 def fished(p):
