@@ -1,13 +1,19 @@
 """The ``jaxdemog`` program: the list of commands."""
 
 import _thread
+import copy
 import gc
 import importlib
+import io
 import sys
 import threading
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperOption
+
+from jaxdemog.cli.common import clean_errors
+from jaxdemog.core.errors import InputError
 
 # Each is the function `command` of the module of that name, with "-" written "_".
 COMMANDS = (
@@ -29,6 +35,33 @@ COMMANDS = (
     "devices",
 )
 
+
+class _StrictCommand(TyperCommand):
+    """A command that refuses two values for a flag that takes one. Typer would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        single = [
+            option
+            for option in self.params
+            if isinstance(option, TyperOption) and not option.multiple
+        ]
+        # A twin of the command, in which every flag is repeatable, shows all that was typed.
+        twin = copy.copy(self)
+        twin.params = [copy.copy(param) for param in self.params]
+        for param in twin.params:
+            param.multiple = isinstance(param, TyperOption)
+        typed = twin.make_parser(ctx).parse_args(list(args))[0]
+        with clean_errors():
+            for option in single:
+                values = list(dict.fromkeys(typed.get(str(option.name), ())))
+                if len(values) > 1:
+                    raise InputError(
+                        f"{' or '.join(option.opts)} takes one value, but is given both "
+                        f"{values[0]!r} and {values[1]!r}. Give it once."
+                    )
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(
     help="Population demography: does it grow, what matters most, and what would help?",
     no_args_is_help=True,
@@ -40,7 +73,8 @@ app = typer.Typer(
 for _name in COMMANDS:
     _command = importlib.import_module(f"jaxdemog.cli.{_name.replace('-', '_')}").command
     # Unless it is given, the summary is cut short to fit on one line.
-    app.command(_name, short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
+    _summary = (_command.__doc__ or "").partition("\n")[0]
+    app.command(_name, cls=_StrictCommand, short_help=_summary)(_command)
 
 
 def _show_version(asked: bool) -> None:
@@ -72,4 +106,6 @@ def main() -> None:
     """Run the program."""
     gc.set_threshold(100_000)  # importing JAX and pandas otherwise sets off many collections
     sys.unraisablehook = _keep_interrupts
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for letters that the console lacks
     app(prog_name="jaxdemog")

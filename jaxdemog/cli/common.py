@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import json
 import math
-import os
 import re
 import shlex
 import sys
@@ -16,8 +15,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxdemog.cli import cache
 from jaxdemog.core.errors import DemographyWarning, InputError
-from jaxdemog.core.folders import require_empty
+from jaxdemog.core.folders import Draft, reserved
 
 if TYPE_CHECKING:
     from jaxdemog.report.result import Result
@@ -33,29 +33,53 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Hold a parameter at a value. Repeatable."),
 ]
 
-_CACHE_BYTES = 256 * 2**20
-
 
 def run(
     compute: Callable[[], Result], as_json: bool, out: Path | None, *, owns_out: bool = False
 ) -> None:
-    """Compute a result and present it. With `owns_out`, `compute` checks the folder itself."""
-    with clean_errors(), _collected_warnings() as warned:
-        if out is not None and not owns_out:
-            require_empty(out)
-        _cache_compilations()
-        result = compute()
-        if as_json:
-            print(json.dumps({**result.to_dict(), "warnings": warned}, indent=1, allow_nan=False))
-        else:
-            typer.echo(repr(result))
-        if out is not None:
-            from jaxdemog.report.result import write_report
+    """Compute a result, save it, and then print it, so that a closed pipe loses nothing.
 
-            command = shlex.join(["jaxdemog", *sys.argv[1:]])
-            if not (out.expanduser() / "report.html").exists():  # as when resuming a whole sweep
-                write_report(result, out.expanduser(), command=command, warnings=warned)
-            typer.echo(f"Saved in {out}. Open report.html there.", err=True)
+    With `owns_out`, `compute` stores a sweep in the folder, and the report is added to that.
+    """
+    with clean_errors(), _collected_warnings() as warned, contextlib.ExitStack() as stack:
+        draft = None if out is None or owns_out else stack.enter_context(reserved(out))
+        cache.keep_compilations()
+        result = compute()
+        try:
+            if out is not None:
+                draft = draft or stack.enter_context(reserved(out, adding=True))
+                _save(result, draft, warned, resuming=owns_out)
+        except Exception:
+            with contextlib.suppress(OSError):  # the failure to save is the one to report
+                _print(result, as_json, warned)
+            raise
+        stack.close()
+        try:
+            _print(result, as_json, warned)
+        finally:
+            if out is not None:
+                _tell(f"Saved in {out}. Open report.html there.")
+
+
+def _save(result: Result, draft: Draft, warned: list[str], *, resuming: bool) -> None:
+    from jaxdemog.report.result import write_report
+
+    command = shlex.join(["jaxdemog", *sys.argv[1:]])
+    write_report(result, draft, command=command, warnings=warned, resuming=resuming)
+
+
+def _print(result: Result, as_json: bool, warned: list[str]) -> None:
+    if as_json:
+        typer.echo(json.dumps({**result.to_dict(), "warnings": warned}, indent=1, allow_nan=False))
+    else:
+        typer.echo(repr(result))
+
+
+def _tell(message: str) -> None:
+    """Write to stderr. That nobody reads it any more is no reason to stop the run."""
+    with contextlib.suppress(OSError):
+        # Not typer.echo, which goes round a progress bar's redirection and lands on its line.
+        print(message, file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -78,32 +102,15 @@ def _collected_warnings() -> Iterator[list[str]]:
     warned: list[str] = []
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in warned:
+        if not cache.repaired(str(message)) and str(message) not in warned:
             warned.append(str(message))
-            # Not typer.echo, which goes round a progress bar's redirection and lands on its line.
-            print(f"warning: {message}", file=sys.stderr)
+            _tell(f"warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DemographyWarning)
+        warnings.filterwarnings("always", cache.FAULT.pattern)
         warnings.showwarning = show
         yield warned
-
-
-def _cache_compilations() -> None:
-    """Keep compiled programs between runs, unless the user said no or chose a place."""
-    if os.environ.get("JAXDEMOG_NO_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    import jax
-    import platformdirs
-
-    try:
-        folder = platformdirs.user_cache_dir("jaxdemog", ensure_exists=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @contextlib.contextmanager

@@ -29,13 +29,21 @@ def command(
             return
         text = texts[one_of("template", template.replace("-", "_"), texts)]
         if file is not None:
-            try:
-                with file.open("x", encoding="utf-8") as stream:
-                    stream.write(text)
-            except FileExistsError:
-                raise InputError(f"{file} exists, and nothing is overwritten.") from None
+            _write_new(file.expanduser(), text)
             typer.echo(f"Wrote {file}.", err=True)
         if as_json:
             typer.echo(json.dumps({"template": template, "text": text}))
         elif file is None:
             typer.echo(text, nl=False)
+
+
+def _write_new(file: Path, text: str) -> None:
+    try:
+        file.touch(exist_ok=False)
+    except FileExistsError:
+        raise InputError(f"{file} exists, and nothing is overwritten.") from None
+    try:
+        file.write_text(text, encoding="utf-8")
+    except OSError as error:
+        file.unlink()  # the first half of a model can be a valid model
+        raise OSError(error.errno, error.strerror, str(file)) from error

@@ -13,6 +13,7 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from jaxdemog.report.saving import PAGE
 from jaxdemog.report.style import png
 from jaxdemog.report.tables import format_table, write_csv
 
@@ -38,13 +39,13 @@ def write(
         figures={name: base64.b64encode(image).decode() for name, image in images.items()},
     )
 
-    folder.mkdir(parents=True, exist_ok=True)
     for caption, table in {**tables, **saved}.items():
         write_csv(table, _unused(folder, caption, ".csv"))
     for name, image in images.items():
         _unused(folder, name, ".png").write_bytes(image)
-    _unused(folder, "result", ".json").write_text(json.dumps(document, indent=1), encoding="utf-8")
-    _unused(folder, "report", ".html").write_text(page, encoding="utf-8")
+    (folder / "result.json").write_text(json.dumps(document, indent=1), encoding="utf-8")
+    # A file name that is not in the system's encoding holds characters that UTF-8 cannot take.
+    (folder / PAGE).write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def _unused(folder: Path, caption: str, suffix: str) -> Path:

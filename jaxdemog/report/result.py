@@ -8,11 +8,11 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxdemog.core.errors import InputError, one_of
-from jaxdemog.core.folders import require_empty
+from jaxdemog.core.folders import Draft, reserved
+from jaxdemog.report import saving
 from jaxdemog.report.tables import format_cell, format_table
 
 if TYPE_CHECKING:
@@ -77,8 +77,12 @@ class Result(ABC):
         return figures[next(iter(figures)) if name is None else one_of("figure", name, figures)]()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, figures, result.json and report.html into a new or empty folder."""
-        write_report(self, require_empty(folder))
+        """Write the tables, figures, result.json and report.html into a new or empty folder.
+
+        If they cannot all be written, none is.
+        """
+        with reserved(folder) as draft:
+            write_report(self, draft)
 
     def __repr__(self) -> str:
         blocks = ["\n".join([self._title(), *self._notes()])]
@@ -110,9 +114,14 @@ def jsonable(value: Any) -> Any:
 
 
 def write_report(
-    result: Result, folder: Path, *, command: str = "", warnings: Sequence[str] = ()
+    result: Result,
+    draft: Draft,
+    *,
+    command: str = "",
+    warnings: Sequence[str] = (),
+    resuming: bool = False,
 ) -> None:
-    """Write everything that `result` shows into `folder`, replacing no file."""
+    """Write everything that `result` shows into the draft's folder, replacing no whole file."""
     from jaxdemog.report import page
 
     # All of it now, so that what it warns of is on the page.
@@ -120,4 +129,8 @@ def write_report(
     figures = {name: draw() for name, draw in result._figures().items()}
     heading = {"title": result._title(), "notes": result._notes(), "command": command}
     document = {**result.to_dict(), "warnings": list(warnings)}
-    page.write(folder, heading, tables, saved, figures, document)
+    saving.save(
+        lambda folder: page.write(folder, heading, tables, saved, figures, document),
+        draft,
+        resuming=resuming,
+    )

@@ -46,7 +46,7 @@ def panels(
 
 def plain(text: object) -> str:
     """Users' text as a label: never read as mathematics, nor hidden from a legend."""
-    label = str(text).replace("$", r"\$")
+    label = str(text).encode(errors="backslashreplace").decode().replace("$", r"\$")
     return " " + label if label.startswith("_") else label
 
 

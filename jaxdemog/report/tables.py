@@ -74,4 +74,6 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         )
     )
     header = [_as_text(str(name)) for name in table.columns]
-    safe.to_csv(path, index=False, header=header, encoding="utf-8-sig", mode="x")
+    safe.to_csv(
+        path, index=False, header=header, encoding="utf-8-sig", errors="backslashreplace", mode="x"
+    )
