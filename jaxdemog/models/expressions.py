@@ -4,6 +4,7 @@ import ast
 import functools
 import inspect
 import operator
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -158,6 +159,10 @@ def _parse(text: str) -> ast.expr:
     except (RecursionError, MemoryError):
         raise _too_deep() from None
     except (SyntaxError, ValueError) as error:
+        if re.search(r"\d,0\d", text):  # the parser would speak of octal integers
+            raise InputError(
+                f"{text!r:.80}: write decimals with a point, and a thousand as 1000."
+            ) from None
         cause = getattr(error, "msg", str(error)).split(".")[0]
         advice = "Write every * out, and == to compare."
         if text.lstrip().startswith("="):
