@@ -40,6 +40,7 @@ class FishBatch:
     dying: np.ndarray | None  # (days, causes), as in FB4's mortality file
     origin: float | None  # the date of day 1
 
+    @functools.cached_property
     def outcome(self) -> pd.DataFrame:
         """A row for each fish."""
         return pd.concat([self._outcome(part, block) for part, block in self._blocks()])

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxdemog.bioenergetics import fb4
 from jaxdemog.bioenergetics.batch import OK, FishBatch
 from jaxdemog.bioenergetics.budget_result import BAD_INPUT, EnergyBudget
-from jaxdemog.bioenergetics.inputs import INPUTS, MAX_GAP, Reading
+from jaxdemog.bioenergetics.inputs import MAX_GAP, Reading
 from jaxdemog.bioenergetics.species import Species, SpeciesSource, as_species, is_species_file
 from jaxdemog.bioenergetics.stocking import COLUMNS, DAYS, MODES, Request, stock
 from jaxdemog.core.errors import InputError, at, one_of, warn
@@ -67,15 +67,35 @@ def energy_budget(
     >>> run["final_weight"].round(6).tolist(), run["status"].tolist()
     ([100.0, 125.0], ['ok', 'ok'])
     """
-    given = {name: value for name, value in locals().items() if value is not None}
-    columns = {name: given[name] for name in COLUMNS if name in given}
-    sources = {name: given[name] for name in INPUTS if name in given}
+    columns = _given(
+        initial_weight=initial_weight,
+        p=p,
+        ration=ration,
+        ration_percent=ration_percent,
+        final_weight=final_weight,
+        consumption=consumption,
+        first_day=first_day,
+        last_day=last_day,
+        number=number,
+        warming=warming,
+    )
+    sources = _given(
+        temperature=temperature,
+        diet=diet,
+        prey_energy=prey_energy,
+        indigestible=indigestible,
+        predator_energy=predator_energy,
+        spawning=spawning,
+        mortality=mortality,
+    )
     reading = Reading(read, date_order, temperature_column, max_gap)
     table = None if fish is None else read_table(fish, read)
     reading.notes.extend(table.notes if table else ())
 
     if table and fb4.is_design(table):
-        if extra := given.keys() & {*COLUMNS, *INPUTS, "inputs"} - {"warming"}:
+        if extra := [
+            name for name in _given(**columns, **sources, inputs=inputs) if name != "warming"
+        ]:
             raise InputError(f"{table.name} sets up each run, so leave out {', '.join(extra)}.")
         folder = Path(fish).expanduser().parent if isinstance(fish, str | os.PathLike) else Path()
         single = isinstance(species, Species) or is_species_file(species)
@@ -93,6 +113,10 @@ def energy_budget(
     if not batches:
         raise InputError(_placed(faults[0], table, 0))
     return _result(batches, faults, table, reading)
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def _placed(fault: str, table: Table | None, row: int) -> str:
@@ -148,10 +172,13 @@ def _design(
     if np.ndim(shared.get("warming", 0)):
         raise InputError("with a design file, warming is one number for all runs.")
     batches, faults = [], np.full(len(table), "", object)
+    reading.notes.extend(fb4.account_for_columns(table))
+    carried = fb4.carried_over(table)
     for row in range(len(table)):
         try:
             request = fb4.design_request(table.select(np.array([row])), species, folder)
-            columns = {**request.columns, **shared}
+            before = batches[-1] if row and not faults[row - 1] else None
+            columns = {**request.columns, **fb4.continuing(carried[row], before), **shared}
             request = dataclasses.replace(request, columns=columns, day_one=day_one)
             found, (faults[row],) = stock(request, reading, row)
             batches += found
@@ -163,7 +190,7 @@ def _design(
 def _result(
     batches: list[FishBatch], faults: np.ndarray, table: Table | None, reading: Reading
 ) -> EnergyBudget:
-    outcome = pd.concat([batch.outcome() for batch in batches]).reindex(range(len(faults)))
+    outcome = pd.concat([batch.outcome for batch in batches]).reindex(range(len(faults)))
     if bad := np.flatnonzero(faults != "").tolist():
         outcome.loc[bad, "status"] = BAD_INPUT
         outcome.loc[bad, "message"] = [_placed(faults[row], table, row) for row in bad]

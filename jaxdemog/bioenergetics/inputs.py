@@ -16,6 +16,7 @@ from jaxdemog.bioenergetics.series import Series, constant, read_times, series_o
 from jaxdemog.bioenergetics.wisconsin import YEAR, Forms
 from jaxdemog.core.errors import InputError, one_of, real_number, warn, whole_number
 from jaxdemog.core.faults import first_cell, first_true
+from jaxdemog.io.numbers import is_number
 from jaxdemog.io.tables import ReadOptions, Table, read_table
 
 
@@ -67,6 +68,8 @@ def read_input(name: str, source: Any, reading: Reading) -> Series:
         values = {str(key): real_number(name, value) for key, value in source.items()}
         if len(values) > 1 and not INPUTS[name].several:
             raise InputError(f"{name} must be one number or a table, not {', '.join(values)}.")
+        if name == "temperature" and reading.temperature_column:
+            warn("--temperature-column is not used where the temperature is one number.")
         series = constant(name, values)
         _check_range(name, series.values, lambda row: name)
         return series
@@ -74,8 +77,13 @@ def read_input(name: str, source: Any, reading: Reading) -> Series:
     table = read_table(source, reading.options)
     if not isinstance(source, str | os.PathLike):
         table = dataclasses.replace(table, name=f"the {name} table")
+    if reading.options and reading.options.skip and all(map(is_number, table.columns)):
+        raise InputError(
+            f"{table.name}: after --skip {reading.options.skip}, which applies to every file, its "
+            "column names would be numbers. Leave --skip out: titles are passed over without it."
+        )
     reading.notes.extend(table.notes)
-    times, clock, columns = read_times(table, reading.date_order)
+    times, clock, columns = read_times(table, reading.date_order, reading.notes)
     if clock == "month" and name in ("spawning", "mortality"):
         raise InputError(f"{table.name} goes by month, but {name} needs days or dates.")
     columns = _value_columns(name, table, columns, reading)

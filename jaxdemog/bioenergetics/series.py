@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from jaxdemog.bioenergetics.wisconsin import YEAR
 from jaxdemog.core.errors import InputError
 from jaxdemog.core.faults import first_true
-from jaxdemog.io.dates import month_number, parse_dates
+from jaxdemog.io.dates import ORDERS, month_number, parse_dates
 from jaxdemog.io.numbers import is_number
 from jaxdemog.io.tables import Table
 
@@ -149,7 +150,40 @@ def _words(heading: str) -> str:
     return re.sub(r"[\s._-]+", " ", heading.casefold())
 
 
-def read_times(table: Table, date_order: str | None) -> tuple[np.ndarray, Clock, list[str]]:
+def _counts_days(table: Table, day: str, date: str, date_order: str | None) -> bool:
+    """Whether a column beside the dates numbers the run's days, and not those of the month."""
+    texts = table.text(day)
+    if len(set(texts)) < len(table) or not any(map(is_number, texts)):
+        return False  # it is the day of the month or week, or of a reading among many
+    days, readings = table.numbers(day), []
+    for order in [date_order] if date_order else ORDERS:
+        with contextlib.suppress(InputError):
+            readings.append(date_numbers(table.text(date).tolist(), table.place, order))
+    for dates in readings:
+        known = ~np.isnan(dates + days)
+        in_step = len(set((dates - days)[known])) < 2
+        calendar = dates[known].astype(np.int64).astype("datetime64[D]")
+        is_of = {
+            unit: np.all(
+                (calendar - calendar.astype(f"datetime64[{unit}]")).astype(int) + 1 == days[known]
+            )
+            for unit in "MY"
+        }
+        if in_step and (1 in days or known.sum() < 2 or _DAY_OF_YEAR.match(_words(day))):
+            return True
+        if in_step or is_of["M"] or is_of["Y"]:
+            return in_step and not is_of["M"]
+    if readings:
+        raise InputError(
+            f"{table.name}: the columns {day!r} and {date!r} do not advance together. Remove the "
+            "one that does not give the time of each row."
+        )
+    return True
+
+
+def read_times(
+    table: Table, date_order: str | None, notes: list[str]
+) -> tuple[np.ndarray, Clock, list[str]]:
     """The time of each row, its kind, and the columns that are left for values.
 
     The time is in a column named day, date or month. Otherwise it is the first, as in FB4.
@@ -158,9 +192,12 @@ def read_times(table: Table, date_order: str | None) -> tuple[np.ndarray, Clock,
     day = next((column for column, word in words.items() if _DAY.match(word)), None)
     date = next((column for column, word in words.items() if _DATE.match(word)), None)
     calendar = [table.find(name) for name in ("year", "month") if name in table]
-    if day and date and (calendar or len(set(table.text(day))) < len(table)):
-        day = None  # it is the day of the month, or of a reading among many
     rest = [column for column in table.columns if column not in (day, date, *calendar)]
+    if day and date:
+        by_day = not calendar and _counts_days(table, day, date, date_order)
+        used, unused = (day, date) if by_day else (date, day)
+        notes.append(f"{table.name}: the time is the column {used!r}, and {unused!r} is not used.")
+        day = day if by_day else None
     rest = [column for column in rest if words[column] != "time" or not (day or date)]
     clock: Clock = "day"
     if day and "month" in table and "year" in table:
@@ -207,7 +244,8 @@ def series_of(
     order = np.argsort(times, kind="stable")
     if clock == "day":
         clash = (np.diff(times[order]) == 0) & np.any(np.diff(values[order], axis=0) != 0, axis=1)
-        for row in order[1:][clash][:1]:
+        if clash.any():
+            row = order[1:][clash][0]
             raise InputError(
                 f"{table.place(row)}: day {times[row]:g} is given twice, with different values."
             )

@@ -41,6 +41,7 @@ class Request:
     sources: Mapping[str, Any]
     columns: Mapping[str, Any]
     day_one: Any = None
+    warmest: float = np.inf  # the fish move to water of this temperature, rather than be in warmer
 
 
 def stock(
@@ -64,6 +65,10 @@ def stock(
         fish = Fish(*(columns[name][rows] for name in names))
         days = np.arange(fish.first_day.min(), fish.last_day.max() + 1)
         table, diet = daily(series, species._forms, species.parameters, days)
+        if np.isfinite(request.warmest):
+            # Warming is added later. Only a design file sets a limit, and its batches are one fish.
+            capped = np.minimum(table.temperature, request.warmest - fish.warming.item())
+            table = table._replace(temperature=capped)
         dying = series["mortality"].on(days, steps=True) if "mortality" in series else None
         number = columns["number"][rows]
         batches.append(
@@ -90,8 +95,8 @@ def _origin(series: Mapping[str, Series], day_one: Any, reading: Reading) -> flo
                 "first date with a temperature. Confirm or change that with --day-one DATE."
             )
         return origin
-    for name in (name for name, clock in clocks.items() if clock == "date"):
-        raise InputError(f"{series[name].name} has dates, so say which is day 1 with --day-one.")
+    if dated := [series[name].name for name, clock in clocks.items() if clock == "date"]:
+        raise InputError(f"{dated[0]} has dates, so say which is day 1 with --day-one.")
     return None
 
 
@@ -109,7 +114,7 @@ def _day_numbers(name: str, value: Any, origin: float | None, order: str | None)
     texts = [str(item) for item in np.ravel(np.asarray(value))]
     if all(text.lstrip("-").isdecimal() or not text for text in texts):
         return [float(text or "nan") for text in texts]
-    for text in filter(is_number, texts):
+    if text := next(filter(is_number, texts), None):
         raise InputError(f"{name} must be all whole day numbers or all dates, not {text!r}.")
     dates = date_numbers(texts, lambda row: f"{name} {row + 1}" if len(texts) > 1 else name, order)
     if origin is None:

@@ -10,9 +10,16 @@ from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.io.text import decode, read_bytes, read_text
 
 LARGEST_FILE = 2_000_000
+MOST_KEY_PARTS = 8  # the parser's time and memory grow with the square of this
 _TEMPLATES = Path(__file__).parents[1] / "templates"
 _DOCUMENT_MARKS = (b"{\\rtf", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # RTF, and Office new and old
 _MODEL_LINE = re.compile(r'^[ \t]*(\[(parameters|ages|species)\]|stages *= *\[ *")', re.MULTILINE)
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|#[^\n]*'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?<![\w-])(?:[\w-]++[ \t]*+\.[ \t]*+){{{MOST_KEY_PARTS}}}[\w-]")
 
 # What to do about invalid TOML: by the parser's words, and else by the first pattern that fits.
 _BY_ERROR = (
@@ -27,7 +34,8 @@ _BY_LINE = (
     (r"^```", "Remove this line, and the one like it at the end."),
     (r'^[^"]*("[^"]*"[^"]*)*"[^"]*$', "A quote is not closed."),
     (r"^\[\w+\]$", "A bracket above this line is not closed."),
-    (r"=\s*-?\d+,\d", "Write decimals with a point."),
+    (r"=\s*-?\d{1,3}(,\d{3})+\b", "Write decimals with a point, and a thousand as 1000."),
+    (r"=\s*-?\d+,\d|\d,0\d|\d,\d+\s*;", "Write decimals with a point."),
     (r"[=\[,]\s*-?\.\d", "Write a digit before the point, as in 0.5."),
     (r"\d\s*%\s*($|[,\]}])", "Write a percentage as a share: 0.55 for 55 %."),
     (
@@ -76,6 +84,7 @@ def read_toml(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, str]
             "(in TextEdit, choose Format > Make Plain Text)."
         )
     text = decode(content, label)[0]
+    _require_short_keys(text, label)
     try:
         return tomllib.loads(text), text, label
     except (ValueError, RecursionError) as error:
@@ -85,6 +94,15 @@ def read_toml(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, str]
                 "models to start from, and `jaxdemog analyze` reads a matrix."
             ) from None
         raise InputError(f"{label} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+
+
+def _require_short_keys(text: str, label: str) -> None:
+    code = _TEXT_OR_COMMENT.sub(lambda found: "_" + "\n" * found[0].count("\n"), text)
+    if found := _LONG_KEY.search(code):
+        line = code.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"{label}, line {line}: a name has more than {MOST_KEY_PARTS} parts joined by dots."
+        )
 
 
 def _not_found(label: str, path: Path) -> InputError:
@@ -110,8 +128,8 @@ def _hint(text: str, error: str) -> str:
     found = re.search(r"at line (\d+)", error)
     if not found:
         return " Is a bracket or a quote left open?"
-    line = text.split("\n")[int(found[1]) - 1].strip()
+    line = text.split("\n")[int(found[1]) - 1].strip()[:500]
     code = re.sub(r'\s*#[^"]*$', "", line)
     hints = [hint for words, hint in _BY_ERROR if words in error]
-    hints += [hint for pattern, hint in _BY_LINE if re.search(pattern, code[:500])]
+    hints += [hint for pattern, hint in _BY_LINE if re.search(pattern, code)]
     return f" The line is: {line:.120}{' <- ' + hints[0] if hints else ''}"

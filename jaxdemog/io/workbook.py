@@ -15,6 +15,8 @@ from jaxdemog.io.text import MOST_BYTES
 
 ZIP_START = b"PK\x03\x04"
 OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
+MOST_ROWS = 2**20  # all that a spreadsheet can hold
+MOST_CELLS = 20_000_000  # from A1 to the last row and column that hold anything
 
 
 def cell_text(value: object) -> str:
@@ -38,18 +40,20 @@ def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> tuple[str,
         book = _checked_book(content, name)
         title = _chosen_sheet(book, name, sheet)
         # A formula that was never calculated has no saved value, and must not pass for a blank.
-        formulas = _values(_open(content, saved_values=False)[title])
-        rows = []
-        for line, (cells, typed) in enumerate(zip(_cells(book[title]), formulas, strict=True), 1):
-            texts = [_shown(cell, formula) for cell, formula in zip(cells, typed, strict=True)]
-            rows.append((line, texts))
-        return title, rows
+        typed = dict(_filled_rows(_open(content, saved_values=False)[title], name))
+        if not typed:
+            return title, []
+        saved = book[title].iter_rows(max_row=max(typed), max_col=max(map(len, typed.values())))
+        return title, [
+            (line, list(map(_shown, cells, typed.get(line, ()))))
+            for line, cells in enumerate(saved, 1)
+        ]
 
 
 def filled_sheets(content: bytes, name: str) -> list[str]:
     """The titles of the visible sheets that hold anything."""
     with _refusing_damage(name):
-        return _filled_sheets(_checked_book(content, name))
+        return _filled_sheets(_checked_book(content, name), name)
 
 
 def _checked_book(content: bytes, name: str) -> Any:
@@ -59,12 +63,11 @@ def _checked_book(content: bytes, name: str) -> Any:
     return _open(content, saved_values=True)
 
 
-def _filled_sheets(book: Any) -> list[str]:
+def _filled_sheets(book: Any, name: str) -> list[str]:
     return [
         page.title
         for page in book.worksheets
-        if page.sheet_state == "visible"
-        and any(value is not None for value in itertools.chain.from_iterable(_values(page)))
+        if page.sheet_state == "visible" and any(_filled_rows(page, name))
     ]
 
 
@@ -97,19 +100,34 @@ def _open(content: bytes, *, saved_values: bool) -> Any:
     return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=saved_values)
 
 
-def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _filled_rows(sheet: Any, name: str) -> Iterator[tuple[int, tuple[object, ...]]]:
+    """The number of each row that holds anything, and its values up to the last.
+
+    Formatting a whole row or column leaves empty cells out to the sheet's edge. They are dropped.
+    """
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
-    yield from sheet.iter_rows()
-
-
-def _values(sheet: Any) -> Iterator[list[object]]:
-    return ([cell.value for cell in row] for row in _cells(sheet))
+    widest = 0
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        if line > MOST_ROWS:
+            raise InputError(f"{name}, sheet {sheet.title!r} has more than {MOST_ROWS:,} rows.")
+        if filled := len(values) - values.count(None):
+            # Counting is quick, and lets the search for the last value stop there.
+            positions = (i for i, value in enumerate(values, 1) if value is not None)
+            width = next(itertools.islice(positions, filled - 1, None))
+            widest = max(widest, width)
+            if widest * line > MOST_CELLS:
+                raise InputError(
+                    f"{name}, sheet {sheet.title!r}: its values reach row {line:,} and column "
+                    f"{widest:,}, past the limit of {MOST_CELLS:,} cells. Delete any that stand "
+                    "far from the table, or save it as CSV."
+                )
+            yield line, values[:width]
 
 
 def _chosen_sheet(book: Any, name: str, sheet: str | int | None) -> str:
     titles: list[str] = [page.title for page in book.worksheets]
     if sheet is None:
-        filled = _filled_sheets(book)
+        filled = _filled_sheets(book, name)
         if len(filled) > 1:
             raise InputError(
                 f"{name} has several sheets: {', '.join(filled)}. Choose one with --sheet."

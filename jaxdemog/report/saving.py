@@ -35,7 +35,7 @@ def _reconcile(new: Path, old: Path) -> None:
     # A crash can leave zeros where the end of a file should be.
     wanted, found = new.read_bytes(), old.read_bytes().rstrip(b"\0")
     if ending := _ENDINGS.get(new.suffix):
-        is_ours, is_whole = wanted.startswith(found[:_FIRST_BYTES]), found.rstrip().endswith(ending)
+        is_ours, is_whole = wanted.startswith(found[:_FIRST_BYTES]), ending in found
     else:
         is_ours, is_whole = wanted.startswith(found), found == wanted
     if not is_ours:
