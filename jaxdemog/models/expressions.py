@@ -3,6 +3,7 @@
 import ast
 import functools
 import inspect
+import itertools
 import operator
 import re
 import unicodedata
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdemog import life_history
-from jaxdemog.core.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, suggest, warn
 
 LONGEST_EXPRESSION = 4000
 DEEPEST_EXPRESSION = 150
@@ -134,6 +135,8 @@ class Expression:
             case ast.Call(ast.Name(id=name)) if name in self._known and name not in FUNCTIONS:
                 raise InputError(f"{name} is not a function. To multiply, write {name} * (...).")
             case ast.Call(ast.Name(id=name), arguments, keywords):
+                if name in ("min", "max") and len(arguments) > 2:
+                    _doubt_commas(name, arguments)
                 function = _function(name, len(arguments), [str(k.arg) for k in keywords])
                 return apply(function, *arguments, *[k.value for k in keywords])
         raise InputError(_refusal(node))
@@ -170,6 +173,14 @@ def _parse(text: str) -> ast.expr:
         elif text.count("(") != text.count(")"):
             advice = "Its brackets do not pair up."
         raise InputError(f"{text!r:.80} is not a formula ({cause}). {advice}") from None
+
+
+def _doubt_commas(name: str, arguments: list[ast.expr]) -> None:
+    """A function of any number of arguments would take 0,5 as two of them without complaint."""
+    for left, right in itertools.pairwise(arguments):
+        both = f"{ast.unparse(left)},{ast.unparse(right)}"
+        if left.end_col_offset == right.col_offset - 1 and re.search(r"(?<![\w.])\d+,\d", both):
+            warn(f"in {name}(...), {both:.60} was read as two values. Write decimals with a point.")
 
 
 def _too_deep() -> InputError:
