@@ -171,7 +171,8 @@ def _design(
         raise InputError(f"a design file has at most {MOST_DESIGN_ROWS:,} runs.")
     if np.ndim(shared.get("warming", 0)):
         raise InputError("with a design file, warming is one number for all runs.")
-    batches, faults = [], np.full(len(table), "", object)
+    batches: list[FishBatch] = []
+    faults = np.full(len(table), "", object)
     reading.notes.extend(fb4.account_for_columns(table))
     carried = fb4.carried_over(table)
     for row in range(len(table)):

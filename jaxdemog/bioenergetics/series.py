@@ -150,6 +150,12 @@ def _words(heading: str) -> str:
     return re.sub(r"[\s._-]+", " ", heading.casefold())
 
 
+def _day_within(unit: Literal["M", "Y"], dates: np.ndarray) -> np.ndarray:
+    """Each date's day of the month, or of the year."""
+    days = dates.astype(np.int64).astype("datetime64[D]")
+    return np.asarray((days - days.astype(f"datetime64[{unit}]")).astype(np.int64) + 1)
+
+
 def _counts_days(table: Table, day: str, date: str, date_order: str | None) -> bool:
     """Whether a column beside the dates numbers the run's days, and not those of the month."""
     texts = table.text(day)
@@ -161,18 +167,14 @@ def _counts_days(table: Table, day: str, date: str, date_order: str | None) -> b
             readings.append(date_numbers(table.text(date).tolist(), table.place, order))
     for dates in readings:
         known = ~np.isnan(dates + days)
-        in_step = len(set((dates - days)[known])) < 2
-        calendar = dates[known].astype(np.int64).astype("datetime64[D]")
-        is_of = {
-            unit: np.all(
-                (calendar - calendar.astype(f"datetime64[{unit}]")).astype(int) + 1 == days[known]
-            )
-            for unit in "MY"
-        }
-        if in_step and (1 in days or known.sum() < 2 or _DAY_OF_YEAR.match(_words(day))):
+        if known.sum() < 2:
             return True
-        if in_step or is_of["M"] or is_of["Y"]:
-            return in_step and not is_of["M"]
+        in_step = bool(np.ptp((dates - days)[known]) <= 1)  # a year of 365 days may skip a leap day
+        of_month = np.array_equal(_day_within("M", dates[known]), days[known])
+        if in_step:
+            return not of_month or 1 in days or bool(_DAY_OF_YEAR.match(_words(day)))
+        if of_month or np.array_equal(_day_within("Y", dates[known]), days[known]):
+            return False
     if readings:
         raise InputError(
             f"{table.name}: the columns {day!r} and {date!r} do not advance together. Remove the "

@@ -11,15 +11,22 @@ from jaxdemog.io.text import decode, read_bytes, read_text
 
 LARGEST_FILE = 2_000_000
 MOST_KEY_PARTS = 8  # the parser's time and memory grow with the square of this
+LONGEST_NUMBER = 1_000
 _TEMPLATES = Path(__file__).parents[1] / "templates"
 _DOCUMENT_MARKS = (b"{\\rtf", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # RTF, and Office new and old
 _MODEL_LINE = re.compile(r'^[ \t]*(\[(parameters|ages|species)\]|stages *= *\[ *")', re.MULTILINE)
+# Each kind of string may be left open, so that no search fails late and starts again.
 _TEXT_OR_COMMENT = re.compile(
-    r'"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|#[^\n]*'
+    r'"""(?:\\.|[^"\\]|"(?!""))*+"{0,5}|"(?:\\.|[^"\\\n])*+"?|#[^\n]*'
     r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*+'?",
     re.DOTALL,
 )
-_LONG_KEY = re.compile(rf"(?<![\w-])(?:[\w-]++[ \t]*+\.[ \t]*+){{{MOST_KEY_PARTS}}}[\w-]")
+_TOO_LONG = {
+    rf"(?<![\w-])(?:[\w-]++[ \t]*+\.[ \t]*+){{{MOST_KEY_PARTS}}}[\w-]": (
+        f"a name has more than {MOST_KEY_PARTS} parts joined by dots"
+    ),
+    rf"\b\d\w{{{LONGEST_NUMBER}}}": f"a number has more than {LONGEST_NUMBER:,} digits",
+}
 
 # What to do about invalid TOML: by the parser's words, and else by the first pattern that fits.
 _BY_ERROR = (
@@ -84,7 +91,7 @@ def read_toml(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, str]
             "(in TextEdit, choose Format > Make Plain Text)."
         )
     text = decode(content, label)[0]
-    _require_short_keys(text, label)
+    _check_lengths(text, label)
     try:
         return tomllib.loads(text), text, label
     except (ValueError, RecursionError) as error:
@@ -96,13 +103,12 @@ def read_toml(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, str]
         raise InputError(f"{label} is not valid TOML: {error}.{_hint(text, str(error))}") from None
 
 
-def _require_short_keys(text: str, label: str) -> None:
+def _check_lengths(text: str, label: str) -> None:
     code = _TEXT_OR_COMMENT.sub(lambda found: "_" + "\n" * found[0].count("\n"), text)
-    if found := _LONG_KEY.search(code):
-        line = code.count("\n", 0, found.start()) + 1
-        raise InputError(
-            f"{label}, line {line}: a name has more than {MOST_KEY_PARTS} parts joined by dots."
-        )
+    for pattern, fault in _TOO_LONG.items():
+        if found := re.search(pattern, code):
+            line = code.count("\n", 0, found.start()) + 1
+            raise InputError(f"{label}, line {line}: {fault}.")
 
 
 def _not_found(label: str, path: Path) -> InputError:
