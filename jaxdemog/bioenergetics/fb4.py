@@ -159,9 +159,8 @@ def design_request(row: Table, species: Species | Table, folder: Path) -> Reques
                 f"{switch} is TRUE, but jaxdemog computes neither nutrients nor contaminants. Set "
                 "it to FALSE for the growth and consumption, which do not depend on it."
             )
-    return Request(
-        _with_oxycal(row, _species(row, species)), sources, columns, warmest=_warmest(row)
-    )
+    chosen = _with_oxycal(row, _species(row, species))
+    return Request(chosen, sources, columns, warmest=_warmest(row))
 
 
 def _with_oxycal(row: Table, species: Species) -> Species:
@@ -182,7 +181,8 @@ def _warmest(row: Table) -> float:
     if not _ticked(row, _THERMOREGULATES):
         return np.inf
     preferred = float(row.numbers(_PREFERRED)[0]) if _PREFERRED in row else np.nan
-    if not 0 < preferred <= (highest := INPUTS["temperature"].high):
+    highest = INPUTS["temperature"].high
+    if not 0 < preferred <= highest:
         raise InputError(
             f"{_THERMOREGULATES} is TRUE, so {_PREFERRED} must be above 0 and at most "
             f"{highest:g} degrees Celsius, not {_text(row, _PREFERRED) or 'NA'}."

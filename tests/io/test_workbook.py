@@ -9,6 +9,7 @@ from jaxdemog.core.errors import InputError
 from jaxdemog.io.comadre import read_matrices
 from jaxdemog.io.matrices import read_matrix
 from jaxdemog.io.tables import ReadOptions, read_table
+from jaxdemog.io.workbook import sheet_rows
 
 
 @pytest.fixture
@@ -71,3 +72,19 @@ def test_a_matrix_away_from_the_corner(book):
     rows = [["Table 1"], [], [None, None, "a", "b"], [None, "a", 0, 2], [None, "b", 0.5, 0.25]]
     matrix = read_matrix(book({"A": rows}))
     assert (matrix.A.tolist(), matrix.stages) == ([[0, 2], [0.5, 0.25]], ("a", "b"))
+
+
+def test_empty_formatted_cells_at_the_edge_are_not_read(book):
+    def format_edge(book):
+        for row in (1, 2, 3, 5000):
+            book["rays"].cell(row, 16_384).number_format = "0.00"
+
+    path = book({"rays": [["n", None, "x"], [0], [2, None, 0]]}, format_edge)
+    rows = sheet_rows(path.read_bytes(), "book", None)[1]
+    assert rows == [(1, ["n", "", "x"]), (2, ["0"]), (3, ["2", "", "0"])]
+
+
+def test_a_value_far_from_the_table_is_refused(book):
+    path = book({"rays": [["x"], [1]]}, lambda book: book["rays"].cell(5000, 16_384, "note"))
+    with pytest.raises(InputError, match="reach row 5,000 and column 16,384, past the limit"):
+        read_table(path)
