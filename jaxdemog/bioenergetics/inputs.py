@@ -16,6 +16,7 @@ from jaxdemog.bioenergetics.series import Series, constant, read_times, series_o
 from jaxdemog.bioenergetics.wisconsin import YEAR, Forms
 from jaxdemog.core.errors import InputError, one_of, real_number, warn, whole_number
 from jaxdemog.core.faults import first_cell, first_true
+from jaxdemog.io.dates import ORDERS
 from jaxdemog.io.numbers import is_number
 from jaxdemog.io.tables import ReadOptions, Table, read_table
 
@@ -54,6 +55,10 @@ class Reading:
     temperature_column: str | None = None
     max_gap: int = MAX_GAP
     notes: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.date_order is not None:
+            one_of("date order", str(self.date_order).lower(), ORDERS)
 
 
 def read_input(name: str, source: Any, reading: Reading) -> Series:
@@ -98,6 +103,12 @@ def read_input(name: str, source: Any, reading: Reading) -> Series:
         raise InputError(f"{first_blank}: a value is missing.")
     if blank.any() and clock != "date":
         warn(f"{first_blank}: a temperature is missing, and was interpolated.")
+    elif times.min() < times[~blank].min():
+        warn(f"{first_blank}: a temperature is missing, so the record starts on a later date.")
+    elif blank.any():
+        reading.notes.append(
+            f"{table.name}: {blank.sum():,} rows with no temperature are not used."
+        )
     table, times, found = table.select(~blank), times[~blank], found[~blank]
     _check_range(name, found, table.place)
     return series_of(table, columns, times, found, clock)

@@ -180,7 +180,8 @@ def _counts_days(table: Table, day: str, date: str, date_order: str | None) -> b
             f"{table.name}: the columns {day!r} and {date!r} do not advance together. Remove the "
             "one that does not give the time of each row."
         )
-    return True
+    # The dates cannot be read. They are needed only if these could be days of the month.
+    return bool(np.nanmax(days) > 31 or (days[0] == 1 and np.all(np.diff(days) > 0)))
 
 
 def read_times(

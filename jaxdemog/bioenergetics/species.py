@@ -77,6 +77,8 @@ def load_species(
     2.0
     """
     changes = {spelled(str(key)): value for key, value in (parameters or {}).items()}
+    if len(changes) < len(parameters or {}):
+        raise InputError("a parameter is set twice, in different cases.")
     if not is_species_file(source):
         return _from_row(read_table(source, read), name, changes)
     if name is not None:

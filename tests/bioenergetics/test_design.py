@@ -137,6 +137,20 @@ def test_days_and_dates_that_disagree_are_refused():
         logged("2021-03-05", lambda dates: np.arange(21) * 7 + 1)
 
 
+def test_days_of_the_month_are_not_taken_for_want_of_readable_dates():
+    table = {"date": [44270, 44271], "day": [15, 16], "celsius": [10, 11]}
+    with pytest.raises(jd.InputError, match="a spreadsheet's day number"):
+        jd.energy_budget("fish", temperature=table)
+
+
+def test_a_blank_that_moves_day_one_is_warned_of():
+    table = {"date": pd.date_range("2021-03-05", periods=22), "celsius": [np.nan, *WATER]}
+    run = {"initial_weight": 10, "p": 0.5, "prey_energy": 4000}
+    with pytest.warns(jd.DemographyWarning, match="starts on a later date"):
+        found = jd.energy_budget(pd.DataFrame([SPECIES]), temperature=table, **run)
+    assert found["final_weight"][0] == pytest.approx(grown(10), rel=1e-9)
+
+
 def test_options_meant_for_one_file_do_not_spoil_another(tmp_path):
     (tmp_path / "prey.csv").write_text("day,prey\n0,3000\n1,4000\n365,4000\n")
     with pytest.raises(jd.InputError, match=r"prey\.csv: after --skip 1"):

@@ -26,6 +26,8 @@ def test_what_may_be_repeated_still_is():
     ("line", "message"),
     [
         ("catch-curve c.csv --count A --count B", "--count takes one value, but is given both 'A'"),
+        ("budget fish --set ca=0.2 --set CA=0.3", "set twice"),
+        ("budget fish --date-order dym", "no date order is named 'dym'"),
         ("calibrate manta --counts c.csv --free sigma_a --initial 1,000,500", "a thousand as 1000"),
     ],
 )
