@@ -16,6 +16,8 @@ from jaxdemog.bioenergetics.series import Series, constant, read_times, series_o
 from jaxdemog.bioenergetics.wisconsin import YEAR, Forms
 from jaxdemog.core.errors import InputError, one_of, real_number, warn, whole_number
 from jaxdemog.core.faults import first_cell, first_true
+from jaxdemog.io.dates import ORDERS
+from jaxdemog.io.numbers import is_number
 from jaxdemog.io.tables import ReadOptions, Table, read_table
 
 
@@ -54,6 +56,10 @@ class Reading:
     max_gap: int = MAX_GAP
     notes: list[str] = dataclasses.field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        if self.date_order is not None:
+            one_of("date order", str(self.date_order).lower(), ORDERS)
+
 
 def read_input(name: str, source: Any, reading: Reading) -> Series:
     """An input given as a number, numbers by prey, a value a day, a seasonal curve or a table."""
@@ -67,6 +73,8 @@ def read_input(name: str, source: Any, reading: Reading) -> Series:
         values = {str(key): real_number(name, value) for key, value in source.items()}
         if len(values) > 1 and not INPUTS[name].several:
             raise InputError(f"{name} must be one number or a table, not {', '.join(values)}.")
+        if name == "temperature" and reading.temperature_column:
+            warn("--temperature-column is not used where the temperature is one number.")
         series = constant(name, values)
         _check_range(name, series.values, lambda row: name)
         return series
@@ -74,8 +82,13 @@ def read_input(name: str, source: Any, reading: Reading) -> Series:
     table = read_table(source, reading.options)
     if not isinstance(source, str | os.PathLike):
         table = dataclasses.replace(table, name=f"the {name} table")
+    if reading.options and reading.options.skip and all(map(is_number, table.columns)):
+        raise InputError(
+            f"{table.name}: after --skip {reading.options.skip}, which applies to every file, its "
+            "column names would be numbers. Leave --skip out: titles are passed over without it."
+        )
     reading.notes.extend(table.notes)
-    times, clock, columns = read_times(table, reading.date_order)
+    times, clock, columns = read_times(table, reading.date_order, reading.notes)
     if clock == "month" and name in ("spawning", "mortality"):
         raise InputError(f"{table.name} goes by month, but {name} needs days or dates.")
     columns = _value_columns(name, table, columns, reading)
@@ -90,6 +103,12 @@ def read_input(name: str, source: Any, reading: Reading) -> Series:
         raise InputError(f"{first_blank}: a value is missing.")
     if blank.any() and clock != "date":
         warn(f"{first_blank}: a temperature is missing, and was interpolated.")
+    elif times.min() < times[~blank].min():
+        warn(f"{first_blank}: a temperature is missing, so the record starts on a later date.")
+    elif blank.any():
+        reading.notes.append(
+            f"{table.name}: {blank.sum():,} rows with no temperature are not used."
+        )
     table, times, found = table.select(~blank), times[~blank], found[~blank]
     _check_range(name, found, table.place)
     return series_of(table, columns, times, found, clock)

@@ -7,7 +7,7 @@ up by what the functions compute, never by which objects they are.
 import contextlib
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -29,12 +29,12 @@ def _may_be_stale(source: object, jaxpr: core.Jaxpr) -> bool:
     It keeps that of a named scan body, cond branch or jitted function, with the global variables
     that they read the first time. JAX's own functions and this package's read none.
     """
-    if getattr(source, "__module__", "").startswith("jaxdemog."):
+    if str(getattr(source, "__module__", "")).startswith("jaxdemog."):
         return False
     inlined = any(isinstance(x, _JITTED) for x in getattr(source, "__globals__", {}).values())
     return inlined or any(
         equation.primitive.name != "jit"
-        or _JAX_FOLDER not in inner.debug_info.func_src_info
+        or _JAX_FOLDER not in str(inner.debug_info.func_src_info)
         or _may_be_stale(None, inner)
         for equation in jaxpr.eqns
         for inner in core.jaxprs_in_params(equation.params)
@@ -53,7 +53,7 @@ class Trace:
             # JAX's caches are kept by context, so a new one finds them empty.
             with _MOMENT(next(_MOMENTS)) if stale else contextlib.nullcontext():
                 self.jaxpr = jax.make_jaxpr(function)(*shapes) if stale else self.jaxpr
-                self._content = _with_rules(self.jaxpr)
+                pieces = list(_pieces(_with_rules(self.jaxpr)))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{what} uses a value as a plain Python number. Write it with jax.numpy: jnp.array "
@@ -62,7 +62,9 @@ class Trace:
             ) from error
         if any(isinstance(constant, jax.core.Tracer) for constant in self.jaxpr.consts):
             raise InputError(f"{what} reads a value that JAX is tracing. Make that a parameter.")
-        self.digest = digest(self._content)
+        # A trace refers to the user's NumPy arrays, which may later be changed in place.
+        self._arrays = [piece for piece in pieces if isinstance(piece, np.ndarray) and piece.ndim]
+        self.digest, self._held = _hashed(pieces), _hashed(self._arrays)
 
     def __call__(self, *arguments: Array) -> list[Array]:
         return list(core.jaxpr_as_fun(self.jaxpr)(*arguments))
@@ -74,16 +76,21 @@ class Trace:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        # A trace refers to the user's NumPy arrays, which may have been changed in place since.
         return isinstance(other, Trace) and all(
-            one.digest == self.digest == digest(one._content) for one in (self, other)
+            (one.digest, one._held) == (self.digest, _hashed(one._arrays)) for one in (self, other)
         )
 
 
 def digest(*things: Any) -> str:
     """For traces, arrays, and nested tuples of those and of whatever has a faithful ``repr``."""
+    return _hashed(_pieces(things))
+
+
+def _hashed(pieces: Iterable[bytes | np.ndarray]) -> str:
     found = hashlib.sha256()
-    for piece in _pieces(things):
+    for piece in pieces:
+        if isinstance(piece, np.ndarray):
+            piece = f"{piece.dtype}{piece.shape}".encode() + piece.tobytes()
         found.update(len(piece).to_bytes(8, "little") + piece)
     return found.hexdigest()
 
@@ -105,7 +112,7 @@ def _with_rules(trace: core.ClosedJaxpr) -> list[core.ClosedJaxpr]:
     return [trace]
 
 
-def _pieces(thing: Any) -> Iterator[bytes]:
+def _pieces(thing: Any) -> Iterator[bytes | np.ndarray]:
     if isinstance(thing, core.ClosedJaxpr):
         yield from _pieces(thing.consts)
         yield from _equations(thing.jaxpr)
@@ -118,13 +125,12 @@ def _pieces(thing: Any) -> Iterator[bytes]:
     elif hasattr(thing, "__array__"):
         if jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
             thing = jax.random.key_data(thing)
-        array = np.asarray(thing)
-        yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
+        yield np.asarray(thing)
     else:
         yield repr(thing).encode()
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[bytes]:
+def _equations(jaxpr: core.Jaxpr) -> Iterator[bytes | np.ndarray]:
     numbers: dict[Any, int] = {}
 
     def define(variables: Any) -> bytes:
@@ -132,7 +138,7 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[bytes]:
             numbers[variable] = len(numbers)
         return repr([variable.aval for variable in variables]).encode()
 
-    def use(atoms: Any) -> Iterator[bytes]:
+    def use(atoms: Any) -> Iterator[bytes | np.ndarray]:
         return _pieces([[a.val] if isinstance(a, core.Literal) else numbers[a] for a in atoms])
 
     yield define([*jaxpr.constvars, *jaxpr.invars])

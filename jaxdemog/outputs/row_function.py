@@ -102,7 +102,8 @@ class RowFunction:
         if trace is None or trace.jaxpr.in_avals[0].dtype != float:
             with jax.core.eval_context(), jax.enable_x64(True):
                 trace = self.model.trace()
-        found = {name: steps_of(trace, order.index(name), self._extents) for name in names}
+        suspects = [order[i] for i in may_jump(trace.jaxpr.jaxpr)]
+        found = {n: steps_of(trace, order.index(n), self._extents) for n in names if n in suspects}
         return {name: step for name, step in found.items() if step is not None}
 
     def _warn_of_own_steps(self, slopes: Sequence[Slopes]) -> None:

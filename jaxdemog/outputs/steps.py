@@ -101,8 +101,6 @@ _slow_entries = compiled(BULK, static=1)(_entries.__wrapped__)  # type: ignore[a
 @functools.lru_cache(maxsize=256)
 def steps_of(life_cycle: Trace, index: int, extents: tuple[Extent, ...]) -> Step | None:
     """How parameter `index` steps, with the others at typical values. None if it is smooth."""
-    if index not in may_jump(life_cycle.jaxpr.jaxpr):
-        return None
     slow, (low, typical, high) = is_slow(life_cycle.jaxpr.jaxpr), extents[index]
 
     def along(values: np.ndarray) -> np.ndarray:
