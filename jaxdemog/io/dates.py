@@ -42,6 +42,11 @@ def month_number(text: str) -> int | None:
     return next(named, None)
 
 
+def is_date(text: str) -> bool:
+    """Whether `text` is a date in some order of day, month and year."""
+    return bool(_readings(text, None))
+
+
 def parse_dates(
     texts: Iterable[str], place: Callable[[int], str], order: str | None = None
 ) -> np.ndarray:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from jaxdemog.core.errors import InputError
 from jaxdemog.io import delimited, workbook
 from jaxdemog.io.numbers import NumberStyle, marks_in
-from jaxdemog.io.options import SEPARATORS, WHITESPACE, ReadOptions
+from jaxdemog.io.options import SEPARATORS, WHITESPACE, ReadOptions, stated
 from jaxdemog.io.text import decode
 
 MOST_COLUMNS = 20_000
@@ -74,7 +74,9 @@ def grid_of(content: bytes, name: str, options: ReadOptions, *, headed: bool) ->
     if content.startswith(workbook.ZIP_START):
         title, rows = workbook.sheet_rows(content, name, options.sheet)
         name = f"{name}, sheet {title!r}"
-        return _assemble(_from_rows(rows[skip:], name), name, None, options, [])
+        idle = stated(options, "encoding", "separator")
+        notes = [f"{name} is in a workbook, so these were not needed: {idle}."] if idle else []
+        return _assemble(_from_rows(rows[skip:], name), name, None, options, notes)
     if options.sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheet {options.sheet!r}.")
     text, notes = decode(content, name, options.encoding)

@@ -2,18 +2,22 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, listed
+from jaxdemog.io.dates import is_date
 from jaxdemog.io.grid import Grid, is_filled
 from jaxdemog.io.numbers import is_number, is_word
 from jaxdemog.io.options import WHITESPACE
 
 _MOST_TITLE_ROWS = 50
 _ROWS_SAMPLED = 200
+_ROWS_COMPARED = 20
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+_FLAG = re.compile(r"[01]([.,]0+)?|\D*")
 _UNIT_OR_RULE = re.compile(r"\(\D[^()]*\)|\[\D[^][]*\]|:?[-=_]{3,}:?")
 
 
@@ -34,6 +38,47 @@ def is_units_or_rule(row: list[str]) -> bool:
 
 def _all_words(row: list[str]) -> bool:
     return not any(map(is_number, row))
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def _mostly(test: Callable[[str], bool], cells: Iterable[str]) -> bool:
+    passed = [test(cell) for cell in cells if is_word(cell) or is_number(cell)]
+    return 2 * sum(passed) > len(passed)
+
+
+def is_data(grid: Grid, index: int) -> bool:
+    """Whether a row is like those under it, so that it cannot be their header."""
+    row, *under = grid.rows(index, index + _ROWS_COMPARED)
+    columns = [(cell, below) for cell, *below in zip(row, *under, strict=True) if cell]
+    values = [(cell, below) for cell, below in columns if _is_value(cell)]
+    for cell, below in columns:
+        if is_word(cell) and not is_date(cell) and _mostly(_is_value, below):
+            return False
+        if is_date(cell) and not is_number(cell) and not _mostly(is_date, below):
+            return False
+    # Years, or the numbers of a study's occasions, may head columns of 0 and 1.
+    cells = [cell for _, below in values for cell in below]
+    if cells and len(values) > 1 and all(map(_FLAG.fullmatch, cells)):
+        return all(_FLAG.fullmatch(cell) for cell, _ in values)
+    return bool(values)
+
+
+def _gives_units(row: list[str], under: list[list[str]]) -> bool:
+    """Whether the row under a header holds no datum: only dashes, or words above numbers."""
+    if is_units_or_rule(row):
+        # If the next row is in brackets too, that is how the data are written.
+        return bool(under) and not is_units_or_rule(under[0])
+    if len(under) < 2 or any(map(_is_value, row)):
+        return False
+    words = [(cell, below) for cell, *below in zip(row, *under, strict=True) if is_word(cell)]
+    if not words:
+        return len(row) > 1 and not any(cell.strip("-\u2013\u2014") for cell in row)
+    return any(_mostly(is_number, below) for _, below in words) and not any(
+        cell in below or re.match(r"\W*\d(?!/)", cell) for cell, below in words
+    )
 
 
 def header_row(grid: Grid) -> int:
@@ -59,7 +104,7 @@ def _is_title(grid: Grid, rows: list[list[str]], index: int, usual: int) -> bool
     if _filled(row) == 1 and (row[0] or usual > 2 or _all_words(rows[rival])):
         return True
     under = rows[rival + 1 : rival + 3]
-    if not _all_words(rows[rival]) or not under:
+    if not _all_words(rows[rival]) or not under or is_data(grid, rival):
         return False
     if row[0].startswith("#") or _filled(row) < _filled(rows[rival]):
         return True
@@ -68,22 +113,24 @@ def _is_title(grid: Grid, rows: list[list[str]], index: int, usual: int) -> bool
     return (set_apart or too_long) and not all(map(_all_words, under))
 
 
-def body_rows(grid: Grid, header: int) -> tuple[np.ndarray, list[str]]:
-    """The rows of data under `header`, and a note on each kind of row that is left out."""
+def body_rows(grid: Grid, header: int, headless: bool) -> tuple[np.ndarray, list[str]]:
+    """The rows of data under `header`, and a note on each kind of row that is left out.
+
+    In a `headless` table, that row is the first of them.
+    """
     names = grid.rows(header, header + 1)[0]
-    below = np.arange(len(grid)) > header
-    repeats = below.copy()
+    below = np.arange(len(grid)) > header - headless
+    repeats = below & (not headless)
     for column, name in zip(grid.columns, names, strict=True):
         if repeats.any():
             repeats &= np.asarray(pc.equal(column, name))
     comments = below & np.asarray(pc.starts_with(grid.columns[0], "# "))
     footer = np.arange(len(grid)) >= _end_of_data(grid, header)
     units = np.zeros(len(grid), dtype=bool)
-    # If the next row is in brackets too, that is how the data are written.
-    if [*map(is_units_or_rule, grid.rows(header + 1, header + 3))] == [True, False]:
-        units[header + 1] = True
+    first, *under = grid.rows(header + 1, header + _ROWS_COMPARED) or [[]]
+    units[header + 1 : header + 2] = not headless and _gives_units(first, under)
     kinds = {
-        "units or an underline": units,
+        f"units or an underline ({listed(filter(None, first))})": units,
         "the header again": repeats,
         "a comment": comments,
         "a total or remark": footer,

@@ -37,6 +37,12 @@ def is_number(cell: str) -> bool:
     return bool(_EITHER.match(re.sub(_MINUS_SIGNS, "-", cell)))
 
 
+def are_numbers(cells: pa.Array) -> np.ndarray:
+    """`is_number` for a whole column."""
+    cells = pc.replace_substring_regex(cells, _MINUS_SIGNS, "-")
+    return _flags(pc.match_substring_regex(cells, _EITHER.pattern))
+
+
 def is_word(cell: str) -> bool:
     """Whether `cell` is neither a number nor a way of saying that one is missing."""
     return cell.lower() not in MISSING_NUMBER and not is_number(cell)
@@ -63,9 +69,13 @@ class NumberStyle:
     separator: str | None = None  # None where cells have types, as in a workbook
     marks_seen: frozenset[str] = frozenset()
 
+    def is_missing(self, cells: pa.Array) -> np.ndarray:
+        """Which cells say that a number is missing."""
+        return among(cells, MISSING_NUMBER + self.missing)
+
     def parse(self, cells: pa.Array, place: Callable[[int], str]) -> np.ndarray:
         """Floats, with NaN for what is missing. `place` says where a refused cell is."""
-        present = ~among(cells, MISSING_NUMBER + self.missing)
+        present = ~self.is_missing(cells)
         plain = _flags(pc.match_substring_regex(cells, _UNGROUPED))
         written = cells
         if self.decimal == "," or self._may_group_with_points() or (present & ~plain).any():

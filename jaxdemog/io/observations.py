@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, listed, warn
+from jaxdemog.io.labels import one_spelling
 from jaxdemog.io.numbers import MISSING_NUMBER
 from jaxdemog.io.tables import Table
+from jaxdemog.io.unused import named_as_counts, tallies, unused_columns, unused_note
 
 MOST_GROUPS = 100
 LARGEST_NUMBER = 1e15  # far past any age, size or count, and safe to square and sum
+# 7+, 7 plus, >=7, or >6.
+_OPEN_CLASS = re.compile(r"(>=?|\u2265)\s*([\d.,]+)|([\d.,]+)\s*(?:\+|plus)", re.IGNORECASE)
+
+Fit = TypeVar("Fit")
 
 
 def counted(count: float, noun: str) -> str:
@@ -30,9 +38,15 @@ def is_missing(table: Table, column: str) -> np.ndarray:
 
 
 def complete_rows(
-    table: Table, numbers: Sequence[str | None], labels: Sequence[str | None] = ()
+    table: Table,
+    numbers: Sequence[str | None],
+    labels: Sequence[str | None] = (),
+    optional: Sequence[str] = (),
 ) -> tuple[Table, list[str]]:
-    """The rows with a value in each of these columns, and notes that count the others."""
+    """The rows with a value in each of these columns, and notes on all that is left out.
+
+    The `optional` columns are used too, but may have gaps.
+    """
     numeric, text = ([table.find(n) for n in names if n is not None] for names in (numbers, labels))
     headings = numeric + text
     for heading in headings:
@@ -41,13 +55,14 @@ def complete_rows(
     blank = {heading: is_missing(table, heading) for heading in numeric}
     blank |= {heading: table.text(heading) == "" for heading in text}
     dropped = np.any(list(blank.values()), axis=0)
+    notes = [*table.notes, *unused_note(table, [*headings, *optional])]
     if not dropped.any():
-        return table, list(table.notes)
+        return table, notes
     where = ", ".join(f"{rows.sum():,} in {name!r}" for name, rows in blank.items() if rows.any())
     if dropped.all():
         raise InputError(f"{table.name}: every row has a missing value ({where}).")
     note = f"Dropped {dropped.sum():,} of {len(table):,} rows for missing values ({where})."
-    return table.select(~dropped), [*table.notes, note]
+    return table.select(~dropped), [*notes, note]
 
 
 def measurements(table: Table, column: str, *, positive: bool = False) -> np.ndarray:
@@ -65,31 +80,91 @@ def measurements(table: Table, column: str, *, positive: bool = False) -> np.nda
     return values
 
 
-def group_labels(table: Table, by: str) -> np.ndarray:
-    """A column of names, in which the two ways to store an accent are one."""
-    return np.asarray(pd.Series(table.text(by)).str.normalize("NFC"), str)
+def open_classes(table: Table, column: str, notes: list[str]) -> tuple[Table, np.ndarray]:
+    """The table with a class such as 7+ written as its least value, and which rows had one.
+
+    If the least class of all has a plus too, that is how fish are aged: 2+ is in its third year.
+    """
+    texts = table.text(column).tolist()
+    found = [_OPEN_CLASS.fullmatch(text) for text in texts]
+    is_open = np.array([match is not None for match in found])
+    if not is_open.any():
+        return table, is_open
+    for row, match in enumerate(found):
+        if match:
+            least = match[2] or match[3]
+            texts[row] = str(int(least) + 1) if match[1] == ">" and least.isdigit() else least
+    table = table.rewritten(column, texts)
+    values, plus = table.numbers(column), np.array([bool(match and match[3]) for match in found])
+    if len(set(values[plus])) > 1 and values[plus].min() <= values.min() + 1:
+        notes.append(f"In {table.find(column)!r}, a class such as 2+ was read as 2.")
+        is_open &= ~plus
+    return table, is_open
 
 
-def groups(table: Table, by: str | None) -> dict[str | None, np.ndarray]:
+def exact_rows(table: Table, column: str, notes: list[str]) -> Table:
+    """The rows whose age or size is known, which in a class such as 7+ it is not."""
+    table, is_open = open_classes(table, column, notes)
+    if is_open.any():
+        place, least = table.place(int(is_open.argmax())), table.numbers(column)[is_open].min()
+        if is_open.all():
+            raise InputError(f"{place}: {table.find(column)!r} holds only open classes.")
+        notes.append(
+            f"Left out {counted(is_open.sum(), 'row')} in an open class ({least:g} or more), whose "
+            f"{table.find(column)} is not known (first: {place})."
+        )
+    return table.select(~is_open) if is_open.any() else table
+
+
+def warn_of_counts(
+    table: Table, keys: Sequence[np.ndarray], used: Sequence[str | None], remedy: str
+) -> None:
+    """Where each row is taken as one animal, point out a column that may say otherwise."""
+    others = unused_columns(table, used)
+    if found := named_as_counts(table, others) or tallies(table, keys, others):
+        warn(
+            f"{table.name}: each row was taken as one animal, and {listed(map(repr, found))} was "
+            f"not used. If it is a number of animals, {remedy}."
+        )
+
+
+def groups(table: Table, by: str | None, notes: list[str]) -> dict[str | None, np.ndarray]:
     """The rows of each value of the column `by`; without one, all rows under None."""
     if by is None:
         return {None: np.arange(len(table))}
-    labels = group_labels(table, by)
+    labels, merged, doubt = one_spelling(table.text(by), table.find(by))
+    labels = np.asarray(pd.Series(labels).str.normalize("NFC"), str)
     names = np.unique(labels).tolist()
     if len(names) > MOST_GROUPS:
         raise InputError(
             f"{table.name}: {table.find(by)!r} has {len(names):,} different values, and at most "
             f"{MOST_GROUPS} groups can be fitted. Group by a column such as sex or site."
         )
-    seen: dict[str, str] = {}
-    for name in names:
-        if (other := seen.setdefault(name.casefold(), name)) != name:
-            place = table.place(int(np.argmax(labels == name)))
-            raise InputError(
-                f"{place}: the groups {name!r} and {other!r} differ only in case. "
-                "Spell them alike, or tell them apart more clearly."
-            )
+    notes += filter(None, [merged])
+    if doubt:
+        warn(f"{table.name}: {doubt}")
     return {name: np.flatnonzero(labels == name) for name in names}
+
+
+def fit_each(
+    members: Mapping[str | None, np.ndarray],
+    fit: Callable[[str | None, np.ndarray], Fit],
+    notes: list[str],
+) -> dict[str | None, Fit]:
+    """``fit(group, rows)`` for each group. One that is refused is left out, unless all are."""
+    fits, faults = {}, {}
+    for group, rows in members.items():
+        try:
+            fits[group] = fit(group, rows)
+        except InputError as error:
+            faults[group] = error
+    if not fits:
+        raise next(iter(faults.values()))
+    for group, fault in faults.items():
+        warn(f"group {group!r} was left out. {fault}")
+        rows_lost = counted(len(members[group]), "row")
+        notes.append(f"Group {group!r} ({rows_lost}) could not be fitted, and was left out.")
+    return fits
 
 
 def in_group(group: str | None) -> str:

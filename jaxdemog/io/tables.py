@@ -11,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxdemog.core.errors import InputError, suggest
+from jaxdemog.core.errors import InputError, listed, suggest, warn
 from jaxdemog.core.names import matches
-from jaxdemog.io import layout
+from jaxdemog.io import layout, workbook
 from jaxdemog.io.grid import Grid, grid_of, is_filled, tidied
-from jaxdemog.io.numbers import MISSING_TEXT, NumberStyle, among, is_number
-from jaxdemog.io.options import ReadOptions
-from jaxdemog.io.text import read_bytes
+from jaxdemog.io.numbers import MISSING_TEXT, NumberStyle, among
+from jaxdemog.io.options import ReadOptions, stated
+from jaxdemog.io.summary_rows import summary_rows
+from jaxdemog.io.text import decode, read_bytes
 from jaxdemog.io.workbook import cell_text
 
 if TYPE_CHECKING:
@@ -84,6 +85,12 @@ class Table:
         cells = [column.take(picked) for column in self._cells]
         return dataclasses.replace(self, _cells=cells, _lines=np.asarray(self._lines)[picked])
 
+    def rewritten(self, name: str, texts: Sequence[str]) -> Table:
+        """The table with other cells in one column."""
+        cells = list(self._cells)
+        cells[self._index(name)] = pa.array(texts, pa.string())
+        return dataclasses.replace(self, _cells=cells)
+
     def _index(self, name: str) -> int:
         found = matches(name, self.columns)
         if not found:
@@ -94,8 +101,13 @@ class Table:
         return found[0]
 
 
-def read_table(source: TableSource, options: ReadOptions | None = None) -> Table:
-    """Read a table with a header from a file, a DataFrame or a mapping of columns.
+def read_table(
+    source: TableSource, options: ReadOptions | None = None, *, needs_header: bool = True
+) -> Table:
+    """Read a table from a file, a DataFrame or a mapping of columns.
+
+    Rows that are no data are left out, and named in `notes`. To account for the columns too, add
+    `unused.unused_note` to those. Without `needs_header`, a file may start with its data.
 
     >>> table = read_table({"Age": [1, 2, None], "ch": ["011", "100", "NA"]})
     >>> table.numbers("age").tolist(), table.text("CH").tolist()
@@ -109,7 +121,32 @@ def read_table(source: TableSource, options: ReadOptions | None = None) -> Table
     content = read_bytes(source)
     if content.startswith(_PARQUET_START) and content.endswith(_PARQUET_START):
         return _from_frame(_parquet(content, str(source)), str(source), options)
-    return table_in(grid_of(content, str(source), options, headed=True), options)
+    return table_in(grid_of(content, str(source), options, headed=True), options, needs_header)
+
+
+def read_second_table(source: TableSource, options: ReadOptions | None) -> Table:
+    """Read a table with options that were given for another file.
+
+    Marks of missing values hold for both. The decimal mark, the encoding and the sheet hold where
+    this file leaves them open. The separator and the lines to skip are each file's own.
+    """
+    options = checked_options(options)
+    own = ReadOptions(missing=options.missing)
+    if isinstance(source, str | os.PathLike) and stated(options, "sheet", "encoding"):
+        content, name = read_bytes(source), str(source)
+        if content.startswith(workbook.ZIP_START):
+            if len(workbook.filled_sheets(content, name)) > 1:
+                own = dataclasses.replace(own, sheet=options.sheet)
+        elif not content.startswith(_PARQUET_START) and decode(content, name)[1]:
+            own = dataclasses.replace(own, encoding=options.encoding)
+    table = read_table(source, own)
+    if table._style.separator is not None and not table._style.marks_seen:
+        style = dataclasses.replace(table._style, decimal=options.decimal)
+        table = dataclasses.replace(table, _style=style)
+    if idle := stated(options, "separator", "skip"):
+        note = f"These were applied to the first file only, and not to {table.name}: {idle}."
+        table = dataclasses.replace(table, notes=[*table.notes, note])
+    return table
 
 
 def checked_options(options: object) -> ReadOptions:
@@ -119,29 +156,59 @@ def checked_options(options: object) -> ReadOptions:
     return options or ReadOptions()
 
 
-def table_in(grid: Grid, options: ReadOptions) -> Table:
+def table_in(grid: Grid, options: ReadOptions, needs_header: bool = True) -> Table:
     """The table that a grid holds."""
     header = layout.header_row(grid) if options.skip is None else 0
-    body, left_out = layout.body_rows(grid, header)
-    headings = [cell for cell in grid.rows(header, header + 1)[0] if cell]
-    if options.skip is None and all(map(is_number, headings)):
+    may_be_data = layout.is_data(grid, header)
+    headless = may_be_data and not needs_header
+    body, left_out = layout.body_rows(grid, header, headless)
+    notes = [*grid.notes, *left_out]
+    if headless:
+        names = [""] * len(grid.columns)
+        notes.append(f"{grid.place(header)} was taken as the first row of data, with no header.")
+    elif may_be_data and options.skip is None:
         raise InputError(
-            f"{grid.place(header)}: expected column names, but found only numbers. Add a header, "
-            f"or give --skip {grid.lines[header] - 1} if these are the names."
+            f"{grid.place(header)}: expected column names, but this looks like the rows of data. "
+            f"Add a header, or give --skip {grid.lines[header] - 1} if these are the names."
         )
-    names = layout.column_names(grid, header, body)
+    else:
+        names = layout.column_names(grid, header, body)
+        if may_be_data:
+            warn(f"{grid.place(header)} was taken as the header, but it looks like a row of data.")
+        if header:
+            notes.append(
+                f"{grid.place(header)} was taken as the header, and what is above as a title."
+            )
     if not body.size:
         raise InputError(f"{grid.place(header)}: there is a header, but no data under it.")
-    notes = [*grid.notes, *left_out]
-    if header:
-        notes.append(f"{grid.place(header)} was taken as the header, and what is above as a title.")
     columns, cells = [], []
     for index, (name, column) in enumerate(zip(names, grid.columns, strict=True)):
         column = column.take(body)
         if name or is_filled(column).any():
             columns.append(" ".join(name.split()) or f"column {index + 1}")
             cells.append(column)
-    return Table(grid.name, columns, notes, cells, grid.lines[body], grid.unit, grid.style)
+    table = Table(grid.name, columns, notes, cells, grid.lines[body], grid.unit, grid.style)
+    return _without_summaries(table)
+
+
+def _without_summaries(table: Table) -> Table:
+    def lines(rows: list[int]) -> str:
+        first, *others = sorted(rows)
+        return listed([table.place(first), *(table._lines[row] for row in others)])
+
+    found = summary_rows(table._cells, table._style)
+    what = "the numbers are totals, means or the like of other rows"
+    if found.unlabelled:
+        warn(
+            f"{lines(found.unlabelled)}: {what}, but were used as data. If they are not, remove them."
+        )
+    if found.labelled:
+        warn(f"{lines(found.labelled)}: {what}, and were left out. If they are data, move them.")
+    if not (rows := found.certain + found.labelled):
+        return table
+    kept = table.select(np.delete(np.arange(len(table)), rows))
+    note = f"{lines(rows)}: left out as a summary of other rows."
+    return dataclasses.replace(kept, notes=[*table.notes, note])
 
 
 def _parquet(content: bytes, name: str) -> pd.DataFrame:
@@ -175,7 +242,10 @@ def _from_frame(source: Any, name: str, options: ReadOptions) -> Table:
     columns = [str(column).strip() for column in source.columns]
     cells = [_as_text(source.iloc[:, index]) for index in range(len(columns))]
     style = NumberStyle(options.decimal, options.missing)
-    return Table(name, columns, [], cells, labels.to_flat_index().to_numpy(), "row", style)
+    idle = stated(options, "encoding", "separator", "sheet", "skip")
+    notes = [f"These apply to text files or workbooks, and not to {name}: {idle}."] if idle else []
+    rows = labels.to_flat_index().to_numpy()
+    return _without_summaries(Table(name, columns, notes, cells, rows, "row", style))
 
 
 def _as_text(column: pd.Series) -> pa.Array:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdemog.core.errors import InputError, listed, one_of
+from jaxdemog.core.errors import InputError, listed, one_of, warn
 from jaxdemog.io.observations import complete_rows, counted, is_missing, measurements
 from jaxdemog.io.tables import Table
+from jaxdemog.io.unused import unused_columns, whole_columns
 from jaxdemog.matrix import eigen
 from jaxdemog.models.model import Model
 from jaxdemog.models.stages import amounts
@@ -83,7 +84,14 @@ def read_series(
     members = _members(table, model, count)
     if time in members:
         raise InputError(f"column {time!r} is given for two purposes. Name another.")
-    table, notes = complete_rows(table, [time])
+    table, notes = complete_rows(table, [time], optional=list(members))
+    spare = whole_columns(table, unused_columns(table, [time, *members]))
+    if count is None and spare and len(members) < len(model.stages):
+        warn(
+            f"{table.name}: the counts were taken from {listed(map(repr, members))}, and not from "
+            f"{listed(map(repr, spare))}. Name each column of counts with --count, as in "
+            f'--count "COLUMN={model.stages[0]}".'
+        )
     filled = [table.select(~is_missing(table, name)) for name in members]
     for name, rows in zip(members, filled, strict=True):
         if not len(rows):
@@ -141,7 +149,11 @@ def _only_of(table: Table, usual: Sequence[str], what: str, option: str) -> str:
 
 def _members(table: Table, model: Model, count: Columns | None) -> dict[str, list[str]]:
     """For each column of counts, the stages that it counts."""
-    own = {table.find(stage): [stage] for stage in model.stages if stage in table}
+    own = {}
+    for stage in model.stages:
+        plurals = [name for name in (f"{stage}s", f"{stage}es") if name not in model.stages]
+        if name := next((name for name in (stage, *plurals) if name in table), ""):
+            own[table.find(name)] = [stage]
     if count is None:
         count = list(own) or _only_of(table, ("count", "total"), "counts", "--count")
     names = [count] if isinstance(count, str) else count

@@ -20,10 +20,12 @@ from jaxdemog.inference.selection import akaike_weights
 from jaxdemog.io.observations import (
     complete_rows,
     counted,
-    group_labels,
+    exact_rows,
+    fit_each,
     groups,
     in_group,
     measurements,
+    warn_of_counts,
 )
 from jaxdemog.io.tables import ReadOptions, TableSource, read_table
 
@@ -31,6 +33,7 @@ ERRORS = ("additive", "lognormal")
 MOST_REPLICATES = 1_000_000
 MOST_SAMPLES = 100_000
 _FEWEST_REPLICATES = 100
+_USUAL_SAMPLES = 2000
 _FAR_ASYMPTOTE = 1.5  # times the largest size measured
 _REMEDY = (
     "Add older or younger animals, fix the size at birth with --l0, or say what is known of the "
@@ -50,7 +53,7 @@ def fit_growth(
     l0: float | None = None,
     bootstrap: int = 0,
     priors: PriorSource | None = None,
-    samples: int = 2000,
+    samples: int = _USUAL_SAMPLES,
     seed: int = 0,
     read: ReadOptions | None = None,
 ) -> GrowthFit:
@@ -79,37 +82,43 @@ def fit_growth(
         if priors is not None:
             raise InputError("a Bayesian fit has its own intervals. Give priors or bootstrap.")
     samples = whole_number("samples", samples, 10, MOST_SAMPLES)
+    if priors is None and samples != _USUAL_SAMPLES:
+        warn("samples was not used: it is for a Bayesian fit. Add --bayes, or give --bootstrap.")
     given, rng = None if priors is None else read_priors(priors), generator(seed)
 
     table, notes = complete_rows(read_table(data, read), [age, size], [by])
+    table = exact_rows(table, age, notes)
     ages, sizes = measurements(table, age), measurements(table, size, positive=True)
+    warn_of_counts(table, [ages, sizes], [age, size], "give each of them a row")
     if l0 is not None:
         l0 = _birth_size(l0, ages, sizes, curves, lognormal)
         notes.append(f"Size at birth was fixed at {l0:g}.")
-    models: list[GrowthModel] = []
-    members = groups(table, by)
-    for name, rows in members.items():
+
+    def fit(name: str | None, rows: np.ndarray) -> Sequence[GrowthModel]:
         group = _Group(name, ages[rows], sizes[rows], lognormal, l0, table.name + in_group(name))
         if given is None:
-            models += group.by_least_squares(curves, int(bootstrap), rng)
-        else:
-            models.append(group.by_posterior(curves[0], given, samples, rng))
+            return group.by_least_squares(curves, int(bootstrap), rng)
+        return [group.by_posterior(curves[0], given, samples, rng)]
+
+    members = groups(table, by, notes)
+    fits = fit_each(members, fit, notes)
+    models = [model for own in fits.values() for model in own]
+    labels = np.full(len(table), None)
+    for name, rows in members.items():
+        labels[rows] = name
+    fitted = np.sort(np.concatenate([members[name] for name in fits]))
 
     tests = []
-    if given is None and len(members) > 1:
-        pooled = _Group(None, ages, sizes, lognormal, l0, table.name)
-        tests = [
-            pooled.test_against([m for m in models if m.name == c], len(members)) for c in curves
-        ]
+    if given is None and len(fits) > 1:
+        pooled = _Group(None, ages[fitted], sizes[fitted], lognormal, l0, table.name)
+        tests = [pooled.test_against([m for m in models if m.name == c], len(fits)) for c in curves]
     if lognormal:
         notes.append("The curve is the median size at age, and sigma the SD of log size.")
     if bootstrap:
         notes.append(f"Standard errors and intervals are from {bootstrap:,} bootstrap refits.")
-    observed = pd.DataFrame(
-        {"group": group_labels(table, by) if by else None, "age": ages, "size": sizes}
-    )
+    observed = pd.DataFrame({"group": labels[fitted], "age": ages[fitted], "size": sizes[fitted]})
     columns, group_tests = (table.find(age), table.find(size)), pd.DataFrame(filter(None, tests))
-    return GrowthFit(models, error, group_tests, observed, columns, table.name, notes)
+    return GrowthFit(models, error, group_tests, observed, columns, table.name, notes, seed)
 
 
 def _curves(curve: str | Sequence[str] | None, *, bayesian: bool) -> list[str]:

@@ -47,6 +47,7 @@ class GrowthFit(Result):
     _columns: tuple[str, str]
     _source: str
     _remarks: list[str]
+    _seed: int
 
     @property
     def estimates(self) -> dict[str, Estimate]:
@@ -184,7 +185,9 @@ class GrowthFit(Result):
             if all(any(model.name == curve for model in models) for models in groups):
                 plain = curve == "von-bertalanffy" or len(self._curves()) == 1
                 try:
-                    tables["draws" if plain else f"draws {curve}"] = self.draws(curve=curve)
+                    tables["draws" if plain else f"draws {curve}"] = self.draws(
+                        seed=self._seed, curve=curve
+                    )
                 except InputError as error:
                     warn(f"no draws were saved: {error}")
         if all(self._averages(models) for models in groups) or len(self._curves()) == 1:

@@ -29,7 +29,16 @@ from jaxdemog.inference.estimates import (
     wald,
 )
 from jaxdemog.inference.minimise import Minimum, minimise
-from jaxdemog.io.observations import complete_rows, groups, in_group, measurements, padded
+from jaxdemog.io.observations import (
+    complete_rows,
+    exact_rows,
+    fit_each,
+    groups,
+    in_group,
+    measurements,
+    padded,
+    warn_of_counts,
+)
 from jaxdemog.io.tables import ReadOptions, Table, TableSource, read_table
 from jaxdemog.report.result import Estimate, Result
 
@@ -124,19 +133,24 @@ def fit_maturity(
     """
     numbers, labels = ([x], [mature, by]) if total is None else ([x, mature, total], [by])
     table, notes = complete_rows(read_table(data, read), numbers, labels)
+    table = exact_rows(table, x, notes)
     sizes, column = measurements(table, x), table.find(x)
     if total is None:
         yes, examined = _is_mature(table, mature, stages, notes) * 1.0, np.ones(len(table))
+        remedy = "give a row for each class, with the numbers --mature and --total"
+        warn_of_counts(table, [sizes, yes], [x, mature], remedy)
     elif stages is not None:
         raise InputError("give stages for one row an animal, or total for counts, but not both.")
     else:
         yes, examined = _counts(table, mature, total)
-    models = []
-    for group, rows in groups(table, by).items():
+
+    def fit(group: str | None, rows: np.ndarray) -> Ogive:
         counts = pd.DataFrame({"x": sizes[rows], "mature": yes[rows], "total": examined[rows]})
         observed = counts[counts["total"] > 0].groupby("x", as_index=False).sum()
-        models.append(_fit(observed, group, column, f"{table.name}{in_group(group)}"))
-    return MaturityFit(models, column, table.name, notes)
+        return _fit(observed, group, column, f"{table.name}{in_group(group)}")
+
+    models = fit_each(groups(table, by, notes), fit, notes)
+    return MaturityFit(list(models.values()), column, table.name, notes)
 
 
 def _code(cell: object) -> str:
