@@ -42,7 +42,7 @@ def command(
         ),
     ] = None,
     covariates: Annotated[
-        str | None, _option("A,B", "Names for the covariates of an .inp file.")
+        str | None, _option("A,B", "Names for the covariates of an .inp file, or their columns.")
     ] = None,
     only: Annotated[
         list[str] | None, _option("TRAIT=LABEL", "Keep these animals: sex=female. Repeatable.")
@@ -51,8 +51,10 @@ def command(
         str | None, _option("COL", "The history column, or the 0/1 columns as FIRST:LAST.")
     ] = None,
     count: Annotated[str | None, _option("COL", "The number of animals with each history.")] = None,
-    animal: Annotated[str | None, _option("COL", "In a log, the animal's identity.")] = None,
-    date: Annotated[str | None, _option("COL", "In a log, the date or the year.")] = None,
+    animal: Annotated[str | None, _option("COL", "The animal's identity.")] = None,
+    date: Annotated[
+        str | None, _option("COL", "In a log, the date, year or occasion number.")
+    ] = None,
     date_order: Annotated[
         str | None, _option("ORDER", "dmy, mdy or ymd, if the dates allow more than one.")
     ] = None,
@@ -77,7 +79,10 @@ def command(
         bool, typer.Option("--standardize", help="Centre and scale individual covariates.")
     ] = False,
     drop_missing: Annotated[
-        bool, typer.Option("--drop-missing", help="Leave out animals that lack a covariate.")
+        bool,
+        typer.Option(
+            "--drop-missing", help="Leave out animals without a covariate, and undated sightings."
+        ),
     ] = False,
     predict: Annotated[
         list[str] | None,

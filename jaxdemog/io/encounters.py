@@ -2,25 +2,26 @@
 
 import dataclasses
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, listed, warn
 from jaxdemog.core.faults import first_cell
-from jaxdemog.core.names import find_name
+from jaxdemog.io.labels import names_sex, one_spelling
 from jaxdemog.io.numbers import is_number, is_word
 from jaxdemog.io.tables import Table
 
 UNKNOWN = "unknown"
 UNRECORDED = (UNKNOWN, "unk", "u", "?", "-", "undetermined", "indeterminate", "unsexed")
-SEXES = {"female": ("f", "female", "females", "\u2640"), "male": ("m", "male", "males", "\u2642")}
 MOST_OCCASIONS = 500
 _MOST_ALIKE = 10**9
 _SHOWN = 60  # characters of a history that a message quotes
+# Among live sightings about half fall on even occasions, so this many on odd ones alone come by
+# chance one time in 32, and one time in 4,000.
+_PAIRS_SUSPECTED, _PAIRS_PROVEN = 5, 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class Trait:
     fault: str = ""  # why a column that seems meant as numbers could not be read as them
     doubt: str = ""  # what had to be decided in reading it
     in_order: bool = False  # its levels are in the user's order, and are not to be sorted
+    merged: str = ""  # which spellings were taken as one label
 
     def __getitem__(self, chosen: np.ndarray) -> "Trait":
         numbers = None if self.numbers is None else self.numbers[chosen]
@@ -81,20 +83,11 @@ def trait_in(table: Table, column: str) -> Trait:
         mostly_numbers = sum(map(is_number, sample)) > sum(map(is_word, sample))
         if mostly_numbers:
             return Trait(text, fault=str(error))
-        return Trait(_one_spelling(text, is_sex=bool(find_name(column, ("sex", "gender")))))
-
-
-def _one_spelling(text: np.ndarray, is_sex: bool) -> np.ndarray:
-    """Each label as it is first written, so that "Male", "male." and "M" are not three groups."""
-    synonyms = SEXES | {UNKNOWN: UNRECORDED} if is_sex else {}
-    meaning = {word: key for key, words in synonyms.items() for word in words}
-    codes, distinct = pd.factorize(text)
-    first = {"": "", UNKNOWN: ""} if is_sex else {"": ""}
-    spelt = []
-    for label in distinct:
-        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-        spelt.append(first.setdefault(meaning.get(key, key), label))
-    return np.array(spelt, object)[codes]
+    if names_sex(column):
+        unrecorded = pd.Series(text).str.casefold().str.rstrip(".").isin(UNRECORDED)
+        text = np.where(unrecorded, "", text)
+    labels = one_spelling(text, column)
+    return Trait(labels.text, doubt=labels.doubt, merged=labels.merged)
 
 
 def first_column(table: Table, usual_names: Iterable[str]) -> str:
@@ -116,12 +109,14 @@ class Encounters:
     occasions: tuple[str, ...] = ()  # if the file names them
     intervals: np.ndarray | None = None  # if the file implies them
     notes: tuple[str, ...] = ()
+    may_count: tuple[str, ...] = ()  # traits that may have been meant as numbers of animals
 
 
 def parse_histories(
     texts: Sequence[str], place: Callable[[int], str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """`seen` and `surveyed` from histories such as "01.10"."""
+    refuse_states(texts, place)
     for row, text in enumerate(texts):
         if not text:
             raise InputError(f"{place(row)}: the history is empty.")
@@ -144,6 +139,43 @@ def parse_histories(
         )
     symbols = np.frombuffer("".join(texts).encode(), "S1").reshape(len(texts), -1)
     return symbols == b"1", symbols != b"."
+
+
+def refuse_states(texts: Sequence[str], place: Callable[[int], str]) -> None:
+    """Refuse histories in which letters or digits stand for states too often to be slips."""
+    rows = [row for row, text in enumerate(texts) if text.strip("01. ")]
+    if len(rows) < max(2, len(texts) / 10) or len(set(map(len, texts))) > 1:
+        return
+    symbols = set("".join(texts)) - {".", " "}
+    if "0" in symbols and len(symbols) > 2 and all(map(str.isalnum, symbols)):
+        raise InputError(
+            f"{place(rows[0])}: these look like multistate histories, with the states "
+            f"{listed(sorted(symbols - {'0'}))}, and only one state can be fitted. If each means "
+            "seen alive, write 1 for each to estimate one survival for all. If one means dead, "
+            "they need a model for dead recoveries."
+        )
+
+
+def refuse_live_dead(found: Encounters) -> None:
+    """Refuse histories that give each interval a pair of symbols: seen alive, and found dead."""
+    seen, counts = found.seen, np.abs(found.count)
+    alive, dead = seen[:, ::2], seen[:, 1::2]
+    if seen.shape[1] % 2:
+        return
+    death = np.cumsum(dead, axis=1) - dead > 0
+    if ((alive | dead) & death).any() or (dead & ~np.maximum.accumulate(alive, axis=1)).any():
+        return
+    evidence = counts @ alive[:, 1:].sum(axis=1)
+    message = (
+        f"{found.source}: these look like live/dead pairs (known fate, or dead recoveries): no "
+        "animal is first seen on an even occasion, or seen again after one. Survival from them "
+        "needs such a model, as in program MARK. If every symbol is an occasion of live "
+        f"sightings, say so by giving all {seen.shape[1] - 1} --intervals."
+    )
+    if evidence >= _PAIRS_PROVEN:
+        raise InputError(message)
+    if evidence >= _PAIRS_SUSPECTED:
+        warn(message)
 
 
 def whole_counts(values: np.ndarray, place: Callable[[int], str]) -> np.ndarray:

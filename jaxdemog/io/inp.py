@@ -5,18 +5,22 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdemog.core.errors import InputError
 from jaxdemog.io.encounters import Encounters, Trait, parse_histories, whole_counts
+from jaxdemog.io.labels import SEXES
 from jaxdemog.io.numbers import MISSING_NUMBER
-from jaxdemog.io.options import ReadOptions
+from jaxdemog.io.options import ReadOptions, stated
 from jaxdemog.io.text import decode, read_text
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)|//[^\n]*", re.DOTALL)
 _RECORD = re.compile(r"^[ \t]*[01.]{2,}([ \t]+[-\d.eE+]+)+[ \t]*;[ \t]*$", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
+# The data types of MARK whose histories are live sightings of marked animals in one state.
+_LIVE_TYPES = re.compile(r"live|cjs|popan|jolly|prad\w*|linkbarker", re.IGNORECASE)
 _SNIFFED_BYTES = 16_384
 
 
@@ -25,7 +29,7 @@ def is_inp(source: object) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     path = Path(source).expanduser()
-    if path.suffix.lower() not in (".txt", ".dat", "") or not os.path.isfile(path):
+    if path.suffix.lower() not in (".txt", ".dat", ".tmp", "") or not os.path.isfile(path):
         return path.suffix.lower() == ".inp"
     try:
         with path.open("rb") as stream:
@@ -43,13 +47,26 @@ def read_inp(
 ) -> Encounters:
     """Read an .inp file. `groups` gives, for each factor, a label for every frequency column."""
     lines, records = _records(read_text(path, options.encoding), str(path))
+    histories, declared = _declarations(records, str(path))
+    lines, records = lines[histories], records[histories]
+    if not groups and len(declared.groups) > 1:
+        groups = factor_named(declared.groups)
+    covariates = covariates or declared.covariates
 
     def place(row: int) -> str:
         return f"{path}, line {lines[row]}"
 
     seen, surveyed = parse_histories([fields[0] for fields in records], place)
     values = _numbers(records, place, options)
-    n_groups, notes = _count_groups(values, groups, covariates, str(path))
+    sizes = set(map(len, groups.values())) | ({len(declared.groups)} - {0})
+    n_groups, notes = _count_groups(values, sizes, covariates, str(path))
+    if histories.start:
+        notes.append(
+            "The groups, covariates and intervals are those that the file declares, unless given. "
+            "Any model that it defines was not used."
+        )
+    if idle := stated(options, "separator", "sheet", "skip"):
+        notes.append(f"These do not apply to an .inp file: {idle}.")
     counts = whole_counts(values[:, :n_groups], place)
     group, row = np.nonzero(counts.T)
     if not groups and n_groups > 1:
@@ -74,8 +91,59 @@ def read_inp(
         places=np.array([place(i) for i in row.tolist()], object),
         traits=traits,
         groups=tuple(groups),
+        intervals=declared.intervals,
         notes=tuple(notes),
     )
+
+
+def factor_named(labels: Sequence[str]) -> dict[str, list[str]]:
+    """Labels of groups under the name "sex" or "group". RMark writes the sexes as sexFemale."""
+    bare = [re.sub("(?i)^sex", "", label) for label in labels]
+    if all(label.casefold() in SEXES["female"] + SEXES["male"] for label in bare):
+        return {"sex": bare}
+    return {"group": list(labels)}
+
+
+class _Declared(NamedTuple):
+    groups: list[str]
+    covariates: list[str]
+    intervals: np.ndarray | None
+
+
+def _declarations(records: list[list[str]], name: str) -> tuple[slice, _Declared]:
+    """Where the histories are among the commands that RMark writes, and what those say of them."""
+    procs = [i for i, fields in enumerate(records) if fields[0].casefold() == "proc"]
+    opening = [i for i in procs if "".join(records[i][1:2]).casefold() == "chmatrix"]
+    if not opening:
+        return slice(0, len(records)), _Declared([], [], None)
+    if len(opening) > 1:
+        raise InputError(f"{name} holds {len(opening)} sets of histories. Save each in a file.")
+    first, end = opening[0], next((i for i in procs if i > opening[0]), len(records))
+    settings = dict(re.findall(r"(\w+) ?= ?(\w+)", " ".join(records[first]).casefold()))
+    if not _LIVE_TYPES.fullmatch(kind := settings.get("etype", "live")):
+        raise InputError(
+            f"{name} declares the data type {kind!r}, but only live recaptures in one state can be "
+            "fitted. It needs that model, as in program MARK."
+        )
+    labels, covariates, intervals = {}, [], None
+    for start in range(first + 1, end):
+        statement = " ".join(records[start])
+        if label := re.fullmatch(r"(?i)glabel ?\( ?(\d{1,9}) ?\) ?= ?(.*)", statement):
+            labels[int(label[1])] = label[2]
+        elif named := re.fullmatch(r"(?i)icovariates\b[ =]*(.*)", statement):
+            covariates = named[1].split()
+        elif timed := re.fullmatch(r"(?i)time intervals?\b[ =]*(.*)", statement):
+            if not all(map(_NUMBER.fullmatch, timed[1].split())):
+                raise InputError(f"{name}: the time intervals must be numbers, not {timed[1]!r}.")
+            intervals = np.array(timed[1].split(), float)
+        else:
+            stated_groups = settings.get("groups", "")
+            n_groups = int(stated_groups) if stated_groups.isdecimal() else len(labels)
+            if n_groups > len(records[start]):
+                raise InputError(f"{name}: {statement[:60]!r} is no history of {n_groups} groups.")
+            groups = [labels.get(i + 1, str(i + 1)) for i in range(n_groups)]
+            return slice(start, end), _Declared(groups, covariates, intervals)
+    raise InputError(f"{name} holds no encounter histories.")
 
 
 def _records(text: str, name: str) -> tuple[list[int], list[list[str]]]:
@@ -130,15 +198,14 @@ def _numbers(
 
 
 def _count_groups(
-    values: np.ndarray, groups: Mapping[str, Sequence[str]], covariates: Sequence[str], name: str
+    values: np.ndarray, sizes: set[int], covariates: Sequence[str], name: str
 ) -> tuple[int, list[str]]:
     """How many columns are frequencies. The format does not say: MARK asks its user."""
     width = values.shape[1]
-    stated = {len(labels) for labels in groups.values()}
-    if len(stated) > 1:
+    if len(sizes) > 1:
         raise InputError("every factor in groups needs one label for each frequency column.")
-    if stated or covariates:
-        n_groups = stated.pop() if stated else max(width - len(covariates), 1)
+    if sizes or covariates:
+        n_groups = sizes.pop() if sizes else max(width - len(covariates), 1)
         if n_groups + len(covariates) > width or (
             covariates and n_groups + len(covariates) < width
         ):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -28,6 +29,7 @@ __all__ = ["ReadOptions", "Table", "TableSource", "read_table"]
 
 TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Table"
 
+UNNAMED = re.compile(r"column \d+")  # what a column without a heading is called
 _PARQUET_START = b"PAR1"
 
 
@@ -144,7 +146,7 @@ def read_second_table(source: TableSource, options: ReadOptions | None) -> Table
         style = dataclasses.replace(table._style, decimal=options.decimal)
         table = dataclasses.replace(table, _style=style)
     if idle := stated(options, "separator", "skip"):
-        note = f"These were applied to the first file only, and not to {table.name}: {idle}."
+        note = f"These were not applied to the second file, {table.name}: {idle}."
         table = dataclasses.replace(table, notes=[*table.notes, note])
     return table
 
@@ -203,7 +205,9 @@ def _without_summaries(table: Table) -> Table:
             f"{lines(found.unlabelled)}: {what}, but were used as data. If they are not, remove them."
         )
     if found.labelled:
-        warn(f"{lines(found.labelled)}: {what}, and were left out. If they are data, move them.")
+        warn(
+            f"{lines(found.labelled)}: {what}, and were left out. If they are data, rename or move them."
+        )
     if not (rows := found.certain + found.labelled):
         return table
     kept = table.select(np.delete(np.arange(len(table)), rows))

@@ -28,8 +28,12 @@ def unused_note(table: Table, used: Iterable[str | None]) -> list[str]:
     >>> unused_note(read_table({"Age": [1], "tag": ["a"]}), ["age"])
     ["Columns of the table that were not used: 'tag'."]
     """
-    others = listed(map(repr, unused_columns(table, used)))
-    return [f"Columns of {table.name} that were not used: {others}."] if others else []
+    return columns_note(table.name, unused_columns(table, used), "were not used")
+
+
+def columns_note(source: str, columns: Sequence[str], what: str) -> list[str]:
+    """A note that lists `columns`, if there are any."""
+    return [f"Columns of {source} that {what}: {listed(map(repr, columns))}."] if columns else []
 
 
 def is_serial(values: np.ndarray) -> bool:

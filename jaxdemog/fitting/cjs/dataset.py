@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, listed
 from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import goodness
 from jaxdemog.io.encounters import Factor, Trait, factor_of
@@ -31,6 +31,19 @@ class Dataset:
     occasions: tuple[str, ...]
     intervals: np.ndarray
     notes: tuple[str, ...]
+    may_count: tuple[str, ...]
+    selected_by: tuple[str, ...] = ()  # the traits by which animals were kept
+
+    @property
+    def doubt_of_counts(self) -> str:
+        """A sentence on the columns that may have been meant as numbers of animals, if any."""
+        if not self.may_count:
+            return ""
+        return (
+            f"{self.source}: each row was taken as one animal, without regard to "
+            f"{listed(map(repr, self.may_count))}. If that is the number of animals, give --count "
+            "with its name; if it describes one animal, give --covariates."
+        )
 
     @property
     def n_animals(self) -> int:

@@ -25,6 +25,7 @@ from jaxdemog.fitting.cjs.summary import Histories
 from jaxdemog.fitting.cjs.variables import Kind, Variables
 from jaxdemog.inference.selection import aicc
 from jaxdemog.io.tables import TableSource
+from jaxdemog.io.unused import columns_note
 
 _MOST_MODELS = 256
 _MOST_REPLICATES = 100_000
@@ -59,7 +60,8 @@ def fit_cjs(
         occasion_covariates: a table with a row for each occasion, or for each interval.
         fixed: rates to hold, as in ``{"p:2012": 0}``.
         standardize: centre and scale the individual covariates.
-        drop_missing: leave out animals that lack a covariate, from all models.
+        drop_missing: leave out animals that lack a covariate, from all models, and sightings that
+            lack a date.
         c_hat: overdispersion: a number, or estimated by the "tests" or the "bootstrap".
         n_parameters: counts to use in place of the structural ones, by model name.
         bootstrap: replicates for the test of fit of the most general model.
@@ -74,13 +76,17 @@ def fit_cjs(
     bootstrap = whole_number("bootstrap", bootstrap, 0, _MOST_REPLICATES)
     seed = checked_seed(seed)
     _check_c_hat(c_hat, bootstrap)
-    if isinstance(data, Histories) and reading:
-        raise InputError(f"these histories are already read: give {', '.join(reading)} there.")
-    histories = (data if isinstance(data, Histories) else read_histories(data, **reading))._data
+    read = reading.get("read")
+    if not isinstance(data, Histories):
+        data = read_histories(data, drop_missing=drop_missing, **reading)
+    elif late := [x for x in reading if x != "read" or occasion_covariates is None]:
+        raise InputError(f"these histories are already read: give {', '.join(late)} there.")
 
     names = list(dict.fromkeys(x for own in formulas.values() for f in own for x in f.names))
-    by_occasion = read_occasion_covariates(occasion_covariates, histories.occasions, names)
+    by_occasion, notes = read_occasion_covariates(occasion_covariates, data.occasions, names, read)
+    histories = dataclasses.replace(data._data, notes=(*data._data.notes, *notes))
     histories = _usable(Variables(histories, by_occasion), formulas, names, drop_missing)
+    histories = _accounted_for(Variables(histories, by_occasion), names)
     # Animals that were never released say nothing about any rate, not even through a mean.
     variables = Variables(histories.select(histories.at_risk.sum(axis=1) > 0), by_occasion)
     held = parse_fixed(fixed or {}, variables.data)
@@ -143,6 +149,18 @@ def _usable(
             "than one occasion, so survival cannot be estimated."
         )
     return data
+
+
+def _accounted_for(variables: Variables, names: list[str]) -> Dataset:
+    """The data, with a note of the columns that no model uses."""
+    data = variables.data
+    used = {*data.groups, *data.selected_by, *(x for n in names for x in variables.traits_of(n))}
+    doubted = dataclasses.replace(data, may_count=tuple(x for x in data.may_count if x not in used))
+    if doubted.may_count:
+        warn(doubted.doubt_of_counts)
+    unused = [name for name in data.traits if name not in used]
+    notes = (*data.notes, *columns_note(data.source, unused, "no model uses"))
+    return dataclasses.replace(data, notes=notes, may_count=())
 
 
 def _recounted(models: list[FittedModel], counts: Mapping[str, int]) -> list[FittedModel]:

@@ -12,9 +12,10 @@ from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs.dataset import Dataset
 from jaxdemog.fitting.cjs.summary import Histories
 from jaxdemog.io.dates import FIRST_YEAR, LAST_YEAR
-from jaxdemog.io.encounters import MOST_OCCASIONS, SEXES, Encounters
+from jaxdemog.io.encounters import MOST_OCCASIONS, Encounters, refuse_live_dead
 from jaxdemog.io.history_tables import history_columns, read_history_table
-from jaxdemog.io.inp import is_inp, read_inp
+from jaxdemog.io.inp import factor_named, is_inp, read_inp
+from jaxdemog.io.labels import SEXES, names_sex
 from jaxdemog.io.sightings import has_repeats, log_columns, parse_seasons, read_sightings
 from jaxdemog.io.tables import ReadOptions, TableSource, checked_options, read_table
 
@@ -37,6 +38,7 @@ def read_histories(
     start: float | None = None,
     intervals: Sequence[float] | None = None,
     only: Mapping[str, Any] | None = None,
+    drop_missing: bool = False,
     read: ReadOptions | None = None,
 ) -> Histories:
     """Read a MARK .inp file, a table of histories, or a log with one row for each sighting.
@@ -48,13 +50,15 @@ def read_histories(
         covariates: names for the covariates of an .inp file.
         history: the history column, the occasions' 0/1 columns, or "first:last" of those.
         count: the column with the number of animals that have each history.
-        animal, date: those columns of a sightings log. Usual names are found unaided.
+        animal, date: those columns of a sightings log. Usual names are found unaided. A date may
+            also be a year, or the number of an occasion.
         date_order: "dmy", "mdy" or "ymd", if the dates allow more than one.
         seasons: the months that form an occasion, such as "Nov-Apr"; by default the whole year.
         years: the first and last year of a log to use.
         start: the time of the first occasion, such as 2009, by which occasions are labelled.
         intervals: the time between occasions. Survival is per unit of this time.
         only: keep the animals with these traits, as in ``{"sex": "female"}``.
+        drop_missing: leave out the sightings of a log that have no date.
         read: overrides for the table reader.
 
     >>> log = {"animal": ["a", "a", "b"], "date": ["2020-03-01", "2021-07-19", "2021-02-02"]}
@@ -62,26 +66,27 @@ def read_histories(
     ['11', '01']
     """
     of_table = {"history": history, "count": count}
-    of_log = {"date": date, "date_order": date_order, "seasons": seasons, "years": years}
+    of_log = {"date": date, "seasons": seasons, "years": years}
     if isinstance(source, str | os.PathLike) and is_inp(source):
-        _refuse(of_table | of_log | {"animal": animal}, "an .inp file")
+        _refuse(of_table | of_log | {"animal": animal, "date_order": date_order}, "an .inp file")
         found = read_inp(source, _inp_groups(groups), listed(covariates), checked_options(read))
     else:
         if isinstance(groups, Mapping):
             raise InputError("for a table, groups lists the columns that form the groups.")
-        table = read_table(source, read)
+        table = read_table(source, read, needs_header=False)
         for name in listed(covariates):
             table.numbers(name)
         log = log_columns(table, animal, date)
         is_log = date or (all(log) and has_repeats(table, log[0]))
         columns = history_columns(table, listed(history), guess=not is_log)
         if columns:
-            _refuse(of_log | {"animal": animal}, "a table of histories")
-            found = read_history_table(table, columns, count)
+            _refuse(of_log, "a table of histories")
+            timed = intervals is not None
+            found = read_history_table(table, columns, animal, count, date_order, timed)
         elif all(log):
             _refuse(of_table | {"start": start}, "a log of sightings")
             binning = parse_seasons(listed(seasons)), _years(years)
-            found = read_sightings(table, *log, date_order, *binning)
+            found = read_sightings(table, *log, date_order, *binning, drop_missing)
         else:
             raise InputError(
                 f"{table.name}: found no histories in the columns {', '.join(table.columns[:20])}. "
@@ -89,7 +94,11 @@ def read_histories(
                 "For a log of sightings, name its columns with --animal and --date."
             )
         named = tuple(dict.fromkeys(_trait(name, found) for name in listed(groups)))
-        found = dataclasses.replace(found, groups=named)
+        declared = {*named, *map(table.find, listed(covariates))}
+        may_count = tuple(name for name in found.may_count if name not in declared)
+        found = dataclasses.replace(found, groups=named, may_count=may_count)
+    if intervals is None and found.intervals is None:
+        refuse_live_dead(found)
     return Histories(_checked(found, start, intervals, only or {}))
 
 
@@ -110,9 +119,7 @@ def _refuse(options: Mapping[str, object], form: str) -> None:
 def _inp_groups(groups: Names | Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
     if isinstance(groups, Mapping):
         return {str(name): listed(labels) for name, labels in groups.items()}
-    labels = listed(groups)
-    are_sexes = all(label.casefold() in SEXES["female"] + SEXES["male"] for label in labels)
-    return {"sex" if are_sexes else "group": labels} if labels else {}
+    return factor_named(listed(groups)) if listed(groups) else {}
 
 
 def _years(years: object) -> tuple[int, int] | None:
@@ -167,7 +174,7 @@ def _checked(
     for name in dict.fromkeys([*data.groups, *(_trait(name, data) for name in only)]):
         if data.traits[name].doubt:
             warn(data.traits[name].doubt)
-    return data
+    return dataclasses.replace(data, selected_by=tuple(_trait(name, data) for name in only))
 
 
 def _intervals(given: object, n_occasions: int) -> np.ndarray:
@@ -191,7 +198,7 @@ def _only(data: Dataset, name: str, wanted: list[str]) -> Dataset:
     factor, codes = data.factor(name), []
     for label in wanted or [""]:
         synonyms = next((words for words in SEXES.values() if label.casefold() in words), ())
-        spellings = (label, *(synonyms if find_name(name, ("sex", "gender")) else ()))
+        spellings = (label, *(synonyms if names_sex(name) else ()))
         level = next(filter(None, (find_name(x, factor.levels) for x in spellings)), "")
         if not level:
             raise InputError(f"no animal has {name} {label!r}. {suggest(label, factor.levels)}")

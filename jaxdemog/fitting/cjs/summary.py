@@ -13,7 +13,7 @@ from jaxdemog.core.errors import InputError
 from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import goodness
 from jaxdemog.fitting.cjs.dataset import Dataset
-from jaxdemog.io.encounters import SEXES
+from jaxdemog.io.labels import SEXES
 from jaxdemog.report.result import Result
 
 if TYPE_CHECKING:
@@ -127,7 +127,10 @@ class Histories(Result):
 
     def _notes(self) -> Sequence[str]:
         sex = self._data.traits.get(find_name("sex", self._data.traits))
-        return [*self._data.notes, *([sex.doubt] if sex and sex.doubt else [])]
+        merged = [self._data.traits[name].merged for name in self.groups + self._data.selected_by]
+        of_sex = [sex.merged, sex.doubt] if sex else []
+        notes = [*self._data.notes, *merged, *of_sex, self._data.doubt_of_counts]
+        return list(dict.fromkeys(filter(None, notes)))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {}
@@ -162,6 +165,7 @@ class Histories(Result):
             },
             "goodness_of_fit": tests.to_dict("records"),
             "sex_ratio": self._sex_ratio() or None,
+            "notes": self._notes(),
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:

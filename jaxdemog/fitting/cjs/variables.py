@@ -103,7 +103,7 @@ class Variables:
                     f"{trait!r}. To use the column, rename it."
                 )
             return
-        for column in filter(None, [trait] if trait else self._series(name)):
+        for column in self.traits_of(name):
             found = self.data.traits[column]
             if found.fault and column not in self.data.groups:
                 raise InputError(f"{found.fault} If {column!r} is a grouping, list it in groups.")
@@ -111,6 +111,13 @@ class Variables:
                 raise InputError(f"{name!r} changes over time, so {column!r} must hold numbers.")
             if found.doubt:
                 warn(found.doubt)
+
+    def traits_of(self, name: str) -> list[str]:
+        """The headings of the columns that `name` stands for."""
+        if name in BUILT_IN:
+            return []
+        trait = find_name(name, self.data.traits)
+        return [trait] if trait else list(filter(None, self._series(name)))
 
     def columns(self, name: str) -> list[np.ndarray]:
         """The columns, with a value for each animal, that `name` depends on."""
