@@ -20,6 +20,9 @@ def command(
     count: Annotated[
         str | None, Option(metavar="COLUMN", help="The catch at each age, if a row is an age.")
     ] = None,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Fit each group apart, such as lakes or years.")
+    ] = None,
     method: Annotated[
         str, Option(metavar="NAME", help="regression, weighted or chapman-robson.")
     ] = "regression",
@@ -51,6 +54,7 @@ def command(
             file,
             age,
             count,
+            by=by,
             method=method,
             ages=used,
             subsamples=subsamples,

@@ -110,6 +110,7 @@ class Encounters:
     intervals: np.ndarray | None = None  # if the file implies them
     notes: tuple[str, ...] = ()
     may_count: tuple[str, ...] = ()  # traits that may have been meant as numbers of animals
+    consulted: tuple[str, ...] = ()  # traits that told the animals apart, or chose among them
 
 
 def parse_histories(
@@ -165,7 +166,7 @@ def refuse_live_dead(found: Encounters) -> None:
     death = np.cumsum(dead, axis=1) - dead > 0
     if ((alive | dead) & death).any() or (dead & ~np.maximum.accumulate(alive, axis=1)).any():
         return
-    evidence = counts @ alive[:, 1:].sum(axis=1)
+    evidence = counts @ alive[:, 1:].sum(axis=1) or counts @ dead[:, 1:].sum(axis=1)
     message = (
         f"{found.source}: these look like live/dead pairs (known fate, or dead recoveries): no "
         "animal is first seen on an even occasion, or seen again after one. Survival from them "

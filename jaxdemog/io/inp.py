@@ -125,7 +125,8 @@ def _declarations(records: list[list[str]], name: str) -> tuple[slice, _Declared
             f"{name} declares the data type {kind!r}, but only live recaptures in one state can be "
             "fitted. It needs that model, as in program MARK."
         )
-    labels, covariates, intervals = {}, [], None
+    covariates: list[str] = []
+    labels, intervals = {}, None
     for start in range(first + 1, end):
         statement = " ".join(records[start])
         if label := re.fullmatch(r"(?i)glabel ?\( ?(\d{1,9}) ?\) ?= ?(.*)", statement):

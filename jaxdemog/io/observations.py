@@ -9,11 +9,17 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxdemog.core.errors import InputError, listed, warn
-from jaxdemog.io.labels import one_spelling
+from jaxdemog.core.errors import InputError, warn
+from jaxdemog.io.labels import SEXES, one_spelling
 from jaxdemog.io.numbers import MISSING_NUMBER
 from jaxdemog.io.tables import Table
-from jaxdemog.io.unused import named_as_counts, tallies, unused_columns, unused_note
+from jaxdemog.io.unused import (
+    as_single_animals,
+    named_as_counts,
+    tallies,
+    unused_columns,
+    unused_note,
+)
 
 MOST_GROUPS = 100
 LARGEST_NUMBER = 1e15  # far past any age, size or count, and safe to square and sum
@@ -122,10 +128,7 @@ def warn_of_counts(
     """Where each row is taken as one animal, point out a column that may say otherwise."""
     others = unused_columns(table, used)
     if found := named_as_counts(table, others) or tallies(table, keys, others):
-        warn(
-            f"{table.name}: each row was taken as one animal, and {listed(map(repr, found))} was "
-            f"not used. If it is a number of animals, {remedy}."
-        )
+        warn(f"{as_single_animals(table.name, found)} {remedy}.")
 
 
 def groups(table: Table, by: str | None, notes: list[str]) -> dict[str | None, np.ndarray]:
@@ -141,6 +144,8 @@ def groups(table: Table, by: str | None, notes: list[str]) -> dict[str | None, n
             f"{MOST_GROUPS} groups can be fitted. Group by a column such as sex or site."
         )
     notes += filter(None, [merged])
+    if merged and not set(np.char.lower(names)) & {*SEXES["female"], *SEXES["male"]}:
+        warn(f"{table.name}: {merged} If they are different groups, name them more distinctly.")
     if doubt:
         warn(f"{table.name}: {doubt}")
     return {name: np.flatnonzero(labels == name) for name in names}

@@ -121,7 +121,7 @@ def read_sightings(
         )
     else:
         times, places = np.unique(numbers, return_inverse=True)
-        how = "were put on the occasions that it numbers; survival is per step of 1 in them"
+        how = "fall on numbered occasions. A step of 1 in those numbers is the unit of time"
         timing = _Timing(places, list(map(str, times)), np.diff(times) * 1.0, how, "")
     occasion[used] = timing.occasion
     used &= leave_out(used & (occasion < 0), f"lie outside {timing.where}")
@@ -160,6 +160,7 @@ def read_sightings(
         occasions=tuple(timing.labels),
         intervals=timing.intervals,
         notes=tuple(notes),
+        consulted=(animal,),
     )
 
 

@@ -200,14 +200,10 @@ def _without_summaries(table: Table) -> Table:
 
     found = summary_rows(table._cells, table._style)
     what = "the numbers are totals, means or the like of other rows"
-    if found.unlabelled:
-        warn(
-            f"{lines(found.unlabelled)}: {what}, but were used as data. If they are not, remove them."
-        )
-    if found.labelled:
-        warn(
-            f"{lines(found.labelled)}: {what}, and were left out. If they are data, rename or move them."
-        )
+    if rows := found.unlabelled:
+        warn(f"{lines(rows)}: {what}, but were used as data. If they are not, remove them.")
+    if rows := found.labelled:
+        warn(f"{lines(rows)}: {what}, and were left out. If they are data, rename or move them.")
     if not (rows := found.certain + found.labelled):
         return table
     kept = table.select(np.delete(np.arange(len(table)), rows))

@@ -36,13 +36,25 @@ def columns_note(source: str, columns: Sequence[str], what: str) -> list[str]:
     return [f"Columns of {source} that {what}: {listed(map(repr, columns))}."] if columns else []
 
 
+def as_single_animals(source: str, columns: Sequence[str]) -> str:
+    """The start of a warning that `columns` may count animals, to be ended with the remedy."""
+    return (
+        f"{source}: each row was taken as one animal, and {listed(map(repr, columns))} "
+        f"{'was not used. If it' if len(columns) == 1 else 'were not used. If one of them'} "
+        "says how many animals a row stands for,"
+    )
+
+
 def is_serial(values: np.ndarray) -> bool:
     """Whether a column only numbers its rows, in whatever order they now stand."""
     return len(values) >= _SHORTEST_SERIAL and bool((np.diff(np.sort(values)) == 1).all())
 
 
-def whole_columns(table: Table, columns: Iterable[str]) -> list[str]:
-    """Those of `columns` that hold whole numbers, other than flags and the rows' own numbers."""
+def whole_columns(table: Table, columns: Iterable[str], *, rates: bool = False) -> list[str]:
+    """Those of `columns` that hold whole numbers, other than flags and the rows' own numbers.
+
+    With `rates`, fractions will do too, as a catch may be given per unit of effort.
+    """
     found = []
     for name in columns:
         try:
@@ -50,7 +62,7 @@ def whole_columns(table: Table, columns: Iterable[str]) -> list[str]:
         except InputError:
             continue
         values = values[~np.isnan(values)]
-        if values.max(initial=0) > 1 and not (values % 1).any() and not is_serial(values):
+        if rates if (values % 1).any() else (values.max(initial=0) > 1 and not is_serial(values)):
             found.append(name)
     return found
 
@@ -60,14 +72,16 @@ def named_as_counts(table: Table, columns: Iterable[str]) -> list[str]:
     return whole_columns(table, [name for name in columns if matches(name, COUNT_NAMES)])
 
 
-def tallies(table: Table, keys: Sequence[np.ndarray], columns: Sequence[str]) -> list[str]:
+def tallies(
+    table: Table, keys: Sequence[np.ndarray], columns: Sequence[str], *, rates: bool = False
+) -> list[str]:
     """Those of `columns` that may count animals, because the rows are classes and not animals.
 
     Rows are classes if no two are alike in `keys`, such as their ages, although among single
     animals some would be. Columns with few values, such as the site, may divide the classes.
     """
     columns = [name for name in columns if table.columns.count(name) == 1]
-    whole, n = whole_columns(table, columns), len(table)
+    whole, n = whole_columns(table, columns, rates=rates), len(table)
     if not whole or n < 3:
         return []
     levels = {name: pd.factorize(table.text(name))[0] for name in columns}
@@ -85,6 +99,6 @@ def tallies(table: Table, keys: Sequence[np.ndarray], columns: Sequence[str]) ->
             continue
         sizes = np.bincount(codes)
         by_range = 0 if (key % 1).any() else 1 / (np.ptp(key) + 1)
-        expected *= max((sizes @ (sizes - 1)) / 2 / pairs, by_range)
+        expected *= max(float(sizes @ (sizes - 1)) / 2 / pairs, by_range)
         classes, whole = finer, [other for other in whole if other != name]
     return whole if classes.max() == n - 1 and expected >= min(_EXPECTED_PAIRS, n / 4) else []

@@ -53,15 +53,25 @@ class Geometric(NamedTuple):
     survival_se: np.ndarray
 
 
-def chapman_robson(ages: np.ndarray, catch: np.ndarray, used: np.ndarray) -> Geometric:
+def chapman_robson(
+    ages: np.ndarray, catch: np.ndarray, used: np.ndarray, plus: bool = False
+) -> Geometric:
     """Survival ``T / (n + T - 1)`` of `n` animals whose years past the first used age sum to `T`.
 
     Z is its negative logarithm, less the bias found by Hoenig, Lawing and Hoenig (1983).
+
+    With `plus`, the last class holds all older animals too. The `m` in it are not seen to die, and
+    the likelihood ``S^T (1 - S)^(n - m)`` is greatest at ``T / (n - m + T)``.
     """
     first = ages[np.argmax(used, axis=-1)]
     n = (catch * used).sum(-1) * 1.0
     years = (catch * used * (ages - first[..., None])).sum(-1)
     with np.errstate(divide="ignore", invalid="ignore"):
+        if plus:
+            deaths = n - catch[..., -1]
+            survival = np.where((years > 0) & (deaths > 0), years / (deaths + years), np.nan)
+            se = (1 - survival) * np.sqrt(survival / (n * (1 - survival ** (ages[-1] - first))))
+            return Geometric(-np.log(survival), se / survival, survival, se)
         survival = np.where((years > 0) & (n > 1), years / (n + years - 1), np.nan)
         survival_se = np.sqrt(survival * (survival - (years - 1) / (n + years - 2)))
         z = -np.log(survival) - (n - 1) * (n - 2) / (n * (years + 1) * (n + years - 1))

@@ -1,17 +1,37 @@
 """The figure of a catch curve."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from jaxdemog.report.style import BLUE, GREY, panels
+from jaxdemog.report.style import BLUE, GREY, panels, plain
 
 
 def catch_curve_figure(catch: pd.DataFrame, z: float, subsamples: np.ndarray | None) -> Figure:
     """Catch at age on a log scale with the fitted decline, and Z over the subsamples."""
     figure, several = panels(1 if subsamples is None else 2, size=(5.6, 4.2))
-    axes, caught = several[0], catch[catch["catch"] > 0]
+    _draw(several[0], catch, z)
+    if subsamples is not None:
+        several[1].hist(subsamples, 50, color=BLUE)
+        several[1].set(xlabel="total mortality Z (per unit of age)", ylabel="subsamples")
+    return figure
+
+
+def catch_curves_figure(curves: Mapping[str, tuple[pd.DataFrame, float]]) -> Figure:
+    """A panel for each group's catch and Z."""
+    figure, several = panels(len(curves), size=(4.6, 3.5))
+    for axes, (group, curve) in zip(several, curves.items(), strict=True):
+        _draw(axes, *curve)
+        axes.set_title(plain(group))
+    return figure
+
+
+def _draw(axes: Axes, catch: pd.DataFrame, z: float) -> None:
+    caught = catch[catch["catch"] > 0]
     used, unused = caught[caught["used"]], caught[~caught["used"]]
     axes.plot(used["age"], used["catch"], "o", color=BLUE, label="used")
     if len(unused):
@@ -24,7 +44,3 @@ def catch_curve_figure(catch: pd.DataFrame, z: float, subsamples: np.ndarray | N
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     axes.legend(frameon=False)
-    if subsamples is not None:
-        several[1].hist(subsamples, 50, color=BLUE)
-        several[1].set(xlabel="total mortality Z (per unit of age)", ylabel="subsamples")
-    return figure

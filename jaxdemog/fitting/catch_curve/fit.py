@@ -4,32 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxdemog.core.errors import InputError, listed, one_of, warn, whole_number
 from jaxdemog.fitting.catch_curve import estimators
-from jaxdemog.inference.estimates import (
-    draw_count,
-    estimate_rows,
-    finite_number,
-    from_draws,
-    generator,
-    multiplier,
-    normal_draws,
-    resampled,
-    table_of,
-    wald,
+from jaxdemog.fitting.catch_curve.result import CatchCurve, CatchCurves
+from jaxdemog.inference.estimates import finite_number, from_draws, generator, multiplier, wald
+from jaxdemog.io.observations import (
+    complete_rows,
+    counted,
+    fit_each,
+    groups,
+    in_group,
+    measurements,
+    open_classes,
 )
-from jaxdemog.io.observations import complete_rows, counted, measurements
 from jaxdemog.io.tables import ReadOptions, Table, TableSource, read_table
-from jaxdemog.report.result import Estimate, Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxdemog.io.unused import as_single_animals, named_as_counts, tallies, unused_columns
+from jaxdemog.report.result import Estimate
 
 METHODS = ("regression", "weighted", "chapman-robson")
 OLDEST_AGE = 5_000  # room for ages in days
@@ -37,68 +31,7 @@ MOST_SUBSAMPLES = 1_000_000
 _MOST_ANIMALS = 10**9 - 1  # the limit of NumPy's hypergeometric sampler
 _CELLS_AT_ONCE = 2_000_000
 _FEWEST_AGES = 3
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class CatchCurve(Result):
-    """Total mortality `z` per unit of age, and `survival`, the share that lives through one.
-
-    Attributes:
-        catch: by age, the catch, whether it was used, and the fitted catch with its 95 % band.
-        c_hat: for Chapman-Robson, the overdispersion; above 1 it has widened the intervals.
-        subsampled_z: the median and central 95 % of Z over the subsamples, if any were taken.
-    """
-
-    method: str
-    z: Estimate
-    survival: Estimate
-    catch: pd.DataFrame
-    c_hat: float
-    subsampled_z: Estimate | None
-    _subsamples: np.ndarray | None
-    _df: float
-    _source: str
-    _remarks: list[str]
-
-    def draws(self, n: int = 4000, seed: int = 0) -> pd.DataFrame:
-        """Draws of `z`: the subsamples if any were taken, else from its sampling distribution."""
-        n, rng = draw_count(n), generator(seed)
-        if self._subsamples is not None:
-            return resampled(pd.DataFrame({"z": self._subsamples}), n, rng)
-        drawn = normal_draws(self.z.value, np.array([[self.z.se**2]]), n, rng, self._df)
-        return pd.DataFrame(drawn, columns=["z"])
-
-    def _title(self) -> str:
-        return f"Catch curve of {self._source} ({self.method})"
-
-    def _notes(self) -> Sequence[str]:
-        return self._remarks
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        estimates = {"z": self.z, "survival": self.survival}
-        if self.subsampled_z is not None:
-            estimates["subsampled_z"] = self.subsampled_z
-        return {
-            "Estimates (95 % intervals)": table_of(estimate_rows(estimates)),
-            "Catch at age": self.catch,
-        }
-
-    def _saved_tables(self) -> dict[str, pd.DataFrame]:
-        return {"draws": self.draws()}
-
-    def _json(self) -> Mapping[str, Any]:
-        names = ("method", "z", "survival", "subsampled_z", "c_hat")
-        return {name: getattr(self, name) for name in names} | {
-            "catch": self.catch.to_dict("records"),
-            "notes": self._remarks,
-        }
-
-    def _figures(self) -> dict[str, Callable[[], Figure]]:
-        from jaxdemog.fitting.catch_curve.figures import catch_curve_figure
-
-        return {
-            "catch_curve": lambda: catch_curve_figure(self.catch, self.z.value, self._subsamples)
-        }
+_USUAL_KEEP = 0.8
 
 
 def catch_curve(
@@ -106,17 +39,20 @@ def catch_curve(
     age: str = "age",
     count: str | None = None,
     *,
+    by: str | None = None,
     method: str = "regression",
     ages: tuple[float | None, float | None] = (None, None),
     subsamples: int = 0,
-    keep: float = 0.8,
+    keep: float = _USUAL_KEEP,
     seed: int = 0,
     read: ReadOptions | None = None,
-) -> CatchCurve:
+) -> CatchCurve | CatchCurves:
     """Estimate total mortality Z, where ``catch(age)`` falls as ``exp(-Z age)``.
 
     Args:
         data: a file or table with one row an animal, or one row an age if `count` is given.
+            The last age may be a plus group, such as "7+".
+        by: a column of groups, such as lakes or years. Each gets a curve, in the result's `models`.
         method: "regression" of log catch on age, "weighted" regression, or "chapman-robson".
         ages: the first and last age to use. None means the peak age, or the oldest.
         subsamples: also refit this many random subsamples, each of the share `keep` of the
@@ -128,20 +64,80 @@ def catch_curve(
     """
     method = one_of("method", method, METHODS)
     subsamples = whole_number("subsamples", subsamples, 0, MOST_SUBSAMPLES)
-    first, last = _age_limits(ages)
-    table, notes = complete_rows(read_table(data, read), [age, count])
-    classes, catch = _catch_at_age(table, age, count, notes)
+    if not subsamples and keep != _USUAL_KEEP:
+        warn("keep was not used: it is the share of animals in each of the --subsamples.")
+    if subsamples and not 0 < finite_number("keep", keep) < 1:
+        raise InputError(f"keep is the share of animals kept, between 0 and 1, not {keep:g}.")
+    choices = _Choices(method, *_age_limits(ages), subsamples, keep, seed)
+    table = read_table(data, read)
+    count = _count_column(table, age, by) if count is None else count
+    table, notes = complete_rows(table, [age, count], [by])
+    table, is_open = open_classes(table, age, notes)
+    members = groups(table, by, notes)
+    for column in filter(None, [age, count]):  # A bad cell is the file's fault, not its group's.
+        measurements(table, column)
     if method == "chapman-robson" or subsamples:
         _require_counts(table, count, "Chapman-Robson" if not subsamples else "subsampling")
-    elif method == "weighted" and np.any(catch % 1):
+    elif method == "weighted" and count is not None and np.any(table.numbers(count) % 1):
         warn("the weights are log catches, so with catch rates Z depends on their unit.")
 
-    eligible = classes <= last
-    used = _descending_limb(classes, catch * eligible, first) & eligible
+    def fit(group: str | None, rows: np.ndarray) -> CatchCurve:
+        own, place = notes if by is None else [], table.name + in_group(group)
+        catch = _catch_at_age(table.select(rows), age, count, is_open[rows], place, own)
+        return dataclasses.replace(_curve(*catch, choices, place, own), group=group)
+
+    curves = list(fit_each(members, fit, notes).values())
+    return curves[0] if by is None else CatchCurves(curves, table.name, notes)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Choices:
+    method: str
+    first: float | None
+    last: float
+    subsamples: int
+    keep: float
+    seed: int
+
+
+def _count_column(table: Table, age: str, by: str | None) -> str | None:
+    """The column of catches, if its heading and the rows both show that these are not animals."""
+    table, _ = open_classes(complete_rows(table, [age], [by])[0], age, [])
+    keys = [table.numbers(age), *(pd.factorize(table.text(x))[0] for x in filter(None, [by]))]
+    others = unused_columns(table, [age, by])
+    named, tallied = named_as_counts(table, others), tallies(table, keys, others, rates=True)
+    if len(named) == 1 and named[0] in tallied:
+        warn(
+            f"{table.name}: the rows seem to be ages, not animals, so {named[0]!r} was taken as the "
+            "catch. If so, name it with --count. If each row is one animal, remove that column."
+        )
+        return named[0]
+    if named or tallied:
+        warn(f"{as_single_animals(table.name, named or tallied)} name it with --count.")
+    return None
+
+
+def _curve(
+    classes: np.ndarray,
+    catch: np.ndarray,
+    plus: bool,
+    choices: _Choices,
+    place: str,
+    notes: list[str],
+) -> CatchCurve:
+    """Fit one catch. With `plus`, its last class also holds all older animals."""
+    method, first = choices.method, choices.first
+    eligible = classes <= choices.last
+    if plus:
+        eligible[-1] &= method == "chapman-robson"
+        fate = "counts as at least that old" if eligible[-1] else "was left out"
+        notes.append(f"The plus group, {classes[-1]:g} and older, {fate}.")
+        plus = bool(eligible[-1] and catch[-1])
+    used = _descending_limb(classes, catch * eligible, first, plus) & eligible
     present = used & (catch > 0)
     if present.sum() < _FEWEST_AGES:
         raise InputError(
-            f"{table.name} has {counted(present.sum(), 'age')} with a catch "
+            f"{place} has {counted(present.sum(), 'age')} with a catch "
             f"{'from the peak age on' if first is None else 'among the ages given'}, and a catch "
             f"curve needs {_FEWEST_AGES}. Choose a wider range with --ages FIRST:LAST, or age "
             "more animals."
@@ -150,25 +146,23 @@ def catch_curve(
     notes.append(f"Used ages {classes[present][0]:g} to {classes[present][-1]:g}{start}.")
     used &= classes <= classes[present][-1]
     if method == "chapman-robson":
-        fit = _by_chapman_robson(classes, catch, used, notes)
+        fit = _by_chapman_robson(classes, catch, used, plus, notes)
     else:
         fit = _by_regression(classes, catch, used, method == "weighted", notes)
     if fit.z.value <= 0:
-        warn("the catch does not fall with age, so Z is not a mortality. Check the ages used.")
+        warn(f"{place}: the catch does not fall with age, so Z is not a mortality. Check the ages.")
 
     sample = None
-    if subsamples:
-        sample = _subsample(
-            classes[eligible], catch[eligible], first, method, subsamples, keep, seed
-        )
+    if choices.subsamples:
+        sample = _subsample(classes[eligible], catch[eligible], plus, choices)
         notes.append(
-            f"subsampled_z is the median of {len(sample):,} refits to {100 * keep:g} % of the "
-            "animals, and gives the draws. It shows how far Z rests on a few animals, and is not "
-            "a confidence interval."
+            f"subsampled_z is the median of {len(sample):,} refits to {100 * choices.keep:g} % of "
+            "the animals, and gives the draws. It shows how far Z rests on a few animals, and is "
+            "not a confidence interval."
         )
     spread = None if sample is None else from_draws(sample)
     return CatchCurve(
-        method, fit.z, fit.survival, fit.table, fit.c_hat, spread, sample, fit.df, table.name, notes
+        method, fit.z, fit.survival, fit.table, fit.c_hat, spread, sample, fit.df, place, notes
     )
 
 
@@ -183,33 +177,39 @@ def _age_limits(ages: object) -> tuple[float | None, float]:
 
 
 def _catch_at_age(
-    table: Table, age: str, count: str | None, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Age classes and their catches. Where classes are whole steps apart, gaps get a zero."""
+    table: Table, age: str, count: str | None, is_open: np.ndarray, place: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Age classes, their catches, and whether the last is a plus group.
+
+    Where classes are whole steps apart, gaps get a zero.
+    """
     ages = measurements(table, age)
     if ages.max() > OLDEST_AGE:
         raise InputError(
             f"{table.place(int(ages.argmax()))}: an age of {ages.max():g} is past the limit of "
             f"{OLDEST_AGE:,}. Is {table.find(age)!r} the column of ages?"
         )
-    distinct, index = np.unique(ages, return_inverse=True)
     if count is None:
-        if len(distinct) == len(ages) and len(table.columns) > 1 and not np.any(ages % 1):
-            warn("each age occurs once. If a column holds the catch at age, name it with --count.")
         if np.any(ages % 1):
             notes.append("Ages were rounded down to whole age classes.")
         ages, catch = np.floor(ages), np.ones(len(ages))
     else:
         catch = measurements(table, count)
-        if len(distinct) < len(ages):
-            warn(f"{table.name} has several rows for some ages, and their catches were added.")
+        if len(np.unique(ages)) < len(ages):
+            warn(
+                f"{place} has several rows for some ages, and their catches were added. If they "
+                "are of different lakes, years or the like, --by fits each apart."
+            )
+    if plus := bool(is_open.any()):
+        ages = np.minimum(ages, ages[is_open].min())
+    distinct, index = np.unique(ages, return_inverse=True)
     steps = ages - ages.min()
     if not np.allclose(steps, np.round(steps), rtol=0, atol=1e-9):
-        return distinct, np.bincount(index, catch)
+        return distinct, np.bincount(index, catch), plus
     steps = np.round(steps).astype(int)
     width = max(1, int(np.gcd.reduce(steps)))  # of a class, such as 12 for ages in months
     totals = np.bincount(steps // width, catch)
-    return ages.min() + width * np.arange(len(totals)), totals
+    return ages.min() + width * np.arange(len(totals)), totals, plus
 
 
 def _require_counts(table: Table, count: str | None, purpose: str) -> None:
@@ -221,11 +221,13 @@ def _require_counts(table: Table, count: str | None, purpose: str) -> None:
         )
 
 
-def _descending_limb(classes: np.ndarray, catch: np.ndarray, first: float | None) -> np.ndarray:
+def _descending_limb(
+    classes: np.ndarray, catch: np.ndarray, first: float | None, plus: bool
+) -> np.ndarray:
     """The ages from `first`, or from each catch's peak (the youngest, if several tie)."""
-    start = (
-        classes[np.argmax(catch, axis=-1)] if first is None else np.full(catch.shape[:-1], first)
-    )
+    single_ages = catch[..., :-1] if plus and len(classes) > 1 else catch
+    peak = classes[np.argmax(single_ages, axis=-1)]
+    start = peak if first is None else np.full(catch.shape[:-1], first)
     return np.asarray(classes >= start[..., None])
 
 
@@ -269,7 +271,7 @@ def _by_regression(
 
 
 def _by_chapman_robson(
-    classes: np.ndarray, catch: np.ndarray, used: np.ndarray, notes: list[str]
+    classes: np.ndarray, catch: np.ndarray, used: np.ndarray, plus: bool, notes: list[str]
 ) -> _Fit:
     if not np.allclose(np.diff(classes), 1):
         raise InputError("Chapman-Robson needs age classes one unit apart. Use the regression.")
@@ -281,8 +283,9 @@ def _by_chapman_robson(
             "Chapman-Robson assumes that the oldest animals are counted, so leaving them out "
             "makes Z too high. Use the regression, or give no last age."
         )
-    found = estimators.chapman_robson(classes, catch, used)
-    c_hat = estimators.overdispersion(classes[used], catch[used], float(found.survival))
+    found = estimators.chapman_robson(classes, catch, used, plus)
+    single = used & ~(plus & (classes == classes[-1]))
+    c_hat = estimators.overdispersion(classes[single], catch[single], float(found.survival))
     if c_hat > 1:
         notes.append(f"Standard errors are widened for overdispersion (c-hat {c_hat:.3g}).")
     widen = math.sqrt(max(c_hat, 1))
@@ -291,22 +294,15 @@ def _by_chapman_robson(
     # The fitted catch is n (1 - S) S^years, whose logarithm is best known at the mean age.
     n, years, odds = catch[used].sum(), classes - youngest, survival.value / (1 - survival.value)
     line = np.log(n * (1 - survival.value)) + years * np.log(survival.value)
+    if plus:
+        line[-1] -= np.log(1 - survival.value)
     reach = multiplier() * np.hypot(widen / np.sqrt(n), z.se * (years - odds))
     return _Fit(z, survival, _catch_table(classes, catch, used, line, reach), c_hat=c_hat)
 
 
-def _subsample(
-    classes: np.ndarray,
-    catch: np.ndarray,
-    first: float | None,
-    method: str,
-    count: int,
-    keep: float,
-    seed: int,
-) -> np.ndarray:
+def _subsample(classes: np.ndarray, catch: np.ndarray, plus: bool, choices: _Choices) -> np.ndarray:
     """Z of each subsample. Drawing the counts at age directly spares handling each animal."""
-    if not 0 < finite_number("keep", keep) < 1:
-        raise InputError(f"keep is the share of animals kept, between 0 and 1, not {keep:g}.")
+    method, first, _, count, keep, seed = dataclasses.astuple(choices)
     if catch.sum() > _MOST_ANIMALS:
         raise InputError(f"at most {_MOST_ANIMALS:,} animals can be subsampled.")
     rng, batch, found = generator(seed), max(1, _CELLS_AT_ONCE // len(classes)), []
@@ -314,9 +310,9 @@ def _subsample(
         kept = rng.multivariate_hypergeometric(
             catch.astype(np.int64), round(keep * catch.sum()), min(batch, count - done)
         )
-        used = _descending_limb(classes, kept, first)
+        used = _descending_limb(classes, kept, first, plus)
         if method == "chapman-robson":
-            found.append(estimators.chapman_robson(classes, kept, used).z)
+            found.append(estimators.chapman_robson(classes, kept, used, plus).z)
         else:
             found.append(estimators.regression(classes, kept, used, method == "weighted").z)
     z = np.concatenate(found)

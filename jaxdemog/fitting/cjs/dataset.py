@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxdemog.core.errors import InputError, listed
+from jaxdemog.core.errors import InputError
 from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import goodness
 from jaxdemog.io.encounters import Factor, Trait, factor_of
+from jaxdemog.io.unused import as_single_animals
 
 _MOST_GROUPS = 500
 
@@ -32,7 +33,7 @@ class Dataset:
     intervals: np.ndarray
     notes: tuple[str, ...]
     may_count: tuple[str, ...]
-    selected_by: tuple[str, ...] = ()  # the traits by which animals were kept
+    consulted: tuple[str, ...]
 
     @property
     def doubt_of_counts(self) -> str:
@@ -40,9 +41,8 @@ class Dataset:
         if not self.may_count:
             return ""
         return (
-            f"{self.source}: each row was taken as one animal, without regard to "
-            f"{listed(map(repr, self.may_count))}. If that is the number of animals, give --count "
-            "with its name; if it describes one animal, give --covariates."
+            f"{as_single_animals(self.source, self.may_count)} name it with --count. If it "
+            "describes one animal, name it with --covariates."
         )
 
     @property

@@ -154,7 +154,7 @@ def _usable(
 def _accounted_for(variables: Variables, names: list[str]) -> Dataset:
     """The data, with a note of the columns that no model uses."""
     data = variables.data
-    used = {*data.groups, *data.selected_by, *(x for n in names for x in variables.traits_of(n))}
+    used = {*data.groups, *data.consulted, *(x for n in names for x in variables.traits_of(n))}
     doubted = dataclasses.replace(data, may_count=tuple(x for x in data.may_count if x not in used))
     if doubted.may_count:
         warn(doubted.doubt_of_counts)

@@ -97,7 +97,7 @@ def read_histories(
         declared = {*named, *map(table.find, listed(covariates))}
         may_count = tuple(name for name in found.may_count if name not in declared)
         found = dataclasses.replace(found, groups=named, may_count=may_count)
-    if intervals is None and found.intervals is None:
+    if found.intervals is None and len(listed(intervals)) != found.seen.shape[1] - 1:
         refuse_live_dead(found)
     return Histories(_checked(found, start, intervals, only or {}))
 
@@ -171,10 +171,11 @@ def _checked(
         data = _only(data, _trait(name, data), listed(wanted))
     if not data.count.size:
         raise InputError(f"{found.source}: all frequencies are 0.")
-    for name in dict.fromkeys([*data.groups, *(_trait(name, data) for name in only)]):
+    chosen_by = [_trait(name, data) for name in only]
+    for name in dict.fromkeys([*data.groups, *chosen_by]):
         if data.traits[name].doubt:
             warn(data.traits[name].doubt)
-    return dataclasses.replace(data, selected_by=tuple(_trait(name, data) for name in only))
+    return dataclasses.replace(data, consulted=(*data.consulted, *chosen_by))
 
 
 def _intervals(given: object, n_occasions: int) -> np.ndarray:

@@ -127,7 +127,7 @@ class Histories(Result):
 
     def _notes(self) -> Sequence[str]:
         sex = self._data.traits.get(find_name("sex", self._data.traits))
-        merged = [self._data.traits[name].merged for name in self.groups + self._data.selected_by]
+        merged = [self._data.traits[name].merged for name in self.groups + self._data.consulted]
         of_sex = [sex.merged, sex.doubt] if sex else []
         notes = [*self._data.notes, *merged, *of_sex, self._data.doubt_of_counts]
         return list(dict.fromkeys(filter(None, notes)))

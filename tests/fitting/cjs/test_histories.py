@@ -14,8 +14,8 @@ LOG = """Manta ID,Date,Sex,Width
 007,25/12/2019,F,3.0
 007,03/02/2020,,
 007,2021-06-15,f,3.4
-7,01/11/2020,unknown,
-7,05/11/2021,M,2.5
+8,01/11/2020,unknown,
+8,05/11/2021,M,2.5
 ,05/11/2021,M,2.0
 """
 
@@ -95,7 +95,7 @@ def test_a_repeated_animal_is_pointed_out(read):
 def test_a_log_by_year(read):
     data = read("log.csv", LOG)
     assert data.occasions == ("2019", "2020", "2021")
-    assert rows(data) == [["111", 1, "007", "F", 3.2], ["011", 1, "7", "M", 2.5]]
+    assert rows(data) == [["111", 1, "007", "F", 3.2], ["011", 1, "8", "M", 2.5]]
     assert "Left out 1 sighting(s) that name no animal" in repr(data)
 
 
@@ -120,7 +120,7 @@ def test_choosing_animals_keeps_sightings_on_which_the_trait_was_not_noted(read)
 
 def test_conflicting_traits_are_settled_aloud(read):
     with pytest.warns(jd.DemographyWarning, match="Sex differs between sightings of 2 animal"):
-        data = read("log.csv", LOG + "007,2021-06-16,M,\n7,2021-06-16,F,\n", groups="sex")
+        data = read("log.csv", LOG + "007,2021-06-16,M,\n8,2021-06-16,F,\n", groups="sex")
     assert data.to_pandas()["Sex"].tolist() == ["F", "unknown"]
 
 
