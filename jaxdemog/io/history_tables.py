@@ -214,11 +214,13 @@ def _counting(
         )
     if plain:
         return plain, []
-    sums = [x for x in whole_columns(table, spare) if np.array_equal(table.numbers(x), totals)]
-    spare = [x for x in spare if x not in sums]
+    # Some histories are far commoner than others, whereas years and lengths vary little.
+    values_of = {x: table.numbers(x) for x in whole_columns(table, spare)}
+    spare = [x for x in spare if not np.array_equal(values_of.get(x, []), totals)]
+    varied = [x for x, own in values_of.items() if np.nanmax(own) > 3 * np.nanmin(own)]
     tallied = tallies(table, [pd.factorize(pd.Series(map(bytes, seen)))[0]], spare)
     if name and is_serial(values := table.numbers(name)):
-        return "", [name] if (np.diff(values) < 0).any() else tallied
+        return "", [name] if (np.diff(values) < 0).any() else []
     if name and len(set(values)) == len(values) > 3:
         rising = name.casefold() == "number" and (np.diff(values) > 0).all()
         if rising or name not in tallied:
@@ -230,7 +232,7 @@ def _counting(
         return name, []
     if len(spare) == 1 and tallied and all(map(UNNAMED.fullmatch, table.columns)):
         return tallied[0], []  # a history and its frequency, as in an .inp file
-    return "", named_as_counts(table, spare) or tallied
+    return "", named_as_counts(table, spare) or [x for x in tallied if x in varied]
 
 
 def _warn_of_repeats(table: Table, animal: str) -> None:

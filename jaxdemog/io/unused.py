@@ -11,8 +11,8 @@ from jaxdemog.io.tables import Table
 
 COUNT_NAMES = ("freq", "frequency", "count", "counts", "n", "number", "catch")
 _SHORTEST_SERIAL = 4
-# Among single animals, this many pairs of like rows fail to turn up about one time in twenty.
-_EXPECTED_PAIRS = 3
+# Among single animals, this many pairs of like rows fail to turn up about one time in 3,000.
+_EXPECTED_PAIRS = 8
 
 
 def unused_columns(table: Table, used: Iterable[str | None]) -> list[str]:

@@ -108,8 +108,8 @@ def _count_column(table: Table, age: str, by: str | None) -> str | None:
     named, tallied = named_as_counts(table, others), tallies(table, keys, others, rates=True)
     if len(named) == 1 and named[0] in tallied:
         warn(
-            f"{table.name}: the rows seem to be ages, not animals, so {named[0]!r} was taken as the "
-            "catch. If so, name it with --count. If each row is one animal, remove that column."
+            f"{table.name}: the rows seem to be ages, not animals, so {named[0]!r} was taken as "
+            "the catch. If so, name it with --count. If each row is one animal, remove that column."
         )
         return named[0]
     if named or tallied:
