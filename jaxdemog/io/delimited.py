@@ -104,6 +104,9 @@ def _commas_are_decimal(lines: list[str], headed: bool) -> bool:
     rows = [_words(line) for line in lines if "," in line]
     inside = [row for row in rows if all(is_number(w) and w[-1] != "," for w in row if "," in w)]
     if any(len(row) > 1 for row in inside):
+        commas = [line.count(",") for line in itertools.dropwhile(lambda x: "," not in x, lines)]
+        if headed and rows[0] not in inside and len(set(commas)) == 1:
+            return False  # The header has as many commas as each row, such as "Ray 1,2010".
         return 2 * sum(len(row) > 1 for row in inside) > len(rows)
     return headed and len(inside) == len(rows) < len(lines)
 

@@ -135,8 +135,8 @@ def groups(table: Table, by: str | None, notes: list[str]) -> dict[str | None, n
     """The rows of each value of the column `by`; without one, all rows under None."""
     if by is None:
         return {None: np.arange(len(table))}
-    labels, merged, doubt = one_spelling(table.text(by), table.find(by))
-    labels = np.asarray(pd.Series(labels).str.normalize("NFC"), str)
+    written = pd.Series(table.text(by)).str.normalize("NFC").to_numpy()
+    labels, merged, doubt = one_spelling(written, table.find(by))
     names = np.unique(labels).tolist()
     if len(names) > MOST_GROUPS:
         raise InputError(
@@ -144,7 +144,7 @@ def groups(table: Table, by: str | None, notes: list[str]) -> dict[str | None, n
             f"{MOST_GROUPS} groups can be fitted. Group by a column such as sex or site."
         )
     notes += filter(None, [merged])
-    if merged and not set(np.char.lower(names)) & {*SEXES["female"], *SEXES["male"]}:
+    if merged and not set(map(str.lower, names)) & {*SEXES["female"], *SEXES["male"]}:
         warn(f"{table.name}: {merged} If they are different groups, name them more distinctly.")
     if doubt:
         warn(f"{table.name}: {doubt}")

@@ -118,8 +118,50 @@ def test_any_mark_for_a_missing_catch_drops_its_row(mark):
 
 def test_a_forgotten_count_column_is_pointed_out():
     with pytest.warns(jd.DemographyWarning) as caught:
-        jd.catch_curve(CATCH)
+        guessed = jd.catch_curve(CATCH)
     assert "--count" in str(caught[0].message)
+    assert guessed.z == jd.catch_curve(CATCH, count="n").z
+
+
+def lakes(heading="catch"):
+    """Catches that fall by a half each year in lake a, and by two thirds in lake b."""
+    catch = [*(640 // 2 ** np.arange(7)), *(729 // 3 ** np.arange(5))]
+    return {"lake": [*"aaaaaaabbbbb"], "age": [*range(1, 8), *range(1, 6)], heading: catch}
+
+
+@pytest.mark.parametrize("scale", [1, 0.37])
+def test_rows_that_are_ages_are_known_under_any_heading(scale):
+    table = lakes("Fang")
+    table["Fang"] = np.multiply(table["Fang"], scale)
+    with pytest.warns(jd.DemographyWarning, match="'Fang' was not used"):
+        jd.catch_curve(table)
+
+
+def test_each_group_has_its_own_curve(cli, tmp_path):
+    pd.DataFrame(lakes()).to_csv(path := tmp_path / "lakes.csv", index=False)
+    path.write_text(path.read_text() + "c,1,9\nc,2,4\n")
+    found = cli.json("catch-curve", path, "--by", "lake", "--out", tmp_path / "out")
+    z = {model["group"]: model["z"]["value"] for model in found["models"]}
+    assert z == pytest.approx({"a": np.log(2), "b": np.log(3)})
+    assert "group 'c' was left out" in found["warnings"][-1]
+    assert list(pd.read_csv(tmp_path / "out" / "draws.csv")) == ["z_a", "z_b"]
+
+
+@pytest.mark.parametrize("written", ["5+", "5 plus", ">=5", ">4"])
+def test_a_plus_group_is_no_single_age(written):
+    table = {"age": [1, 2, 3, 4, written], "n": [1000, 900, 810, 729, 6561]}
+    assert jd.catch_curve(table, count="n").survival.value == pytest.approx(0.9)
+    fit = jd.catch_curve(table, count="n", method="chapman-robson", subsamples=50)
+    assert fit.survival.value == pytest.approx(0.9)
+    assert fit.catch["fitted"].tolist() == pytest.approx(table["n"])
+    # The information in a binomial trial for each animal at each single age that it reached.
+    assert fit.survival.se == pytest.approx(np.sqrt(0.9 * 0.1 / (10000 + 9000 + 8100 + 7290)))
+    assert fit.subsampled_z.value == pytest.approx(-np.log(0.9), rel=0.01)
+
+
+def test_ages_that_all_have_a_plus_are_years_of_life():
+    table = {"age": ["0+", "1+", "2+", "3+"], "n": [80, 40, 20, 10]}
+    assert jd.catch_curve(table, count="n").catch["used"].all()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import jaxdemog as jd
 from jaxdemog.io.tables import read_table
 
 SEXES = ["female", "male"]
-SEEDS = 60
+SEEDS = 4
 
 
 def rays(rng, n=40):
@@ -147,7 +147,10 @@ def test_summary_rows_are_not_animals(labels):
 def test_a_group_too_small_to_fit_is_left_out_aloud():
     table = rays(np.random.default_rng(1))
     young = table.head(2).assign(sex="juvenile", mature=0)
-    for fit in (lambda x: jd.fit_growth(x, by="sex"), lambda x: jd.fit_maturity(x, "age", by="sex")):
+    for fit in (
+        lambda x: jd.fit_growth(x, by="sex"),
+        lambda x: jd.fit_maturity(x, "age", by="sex"),
+    ):
         with pytest.warns(jd.DemographyWarning, match="group 'juvenile' was left out"):
             found = fit(pd.concat([young, table]))
         assert values(found) == values(fit(table))

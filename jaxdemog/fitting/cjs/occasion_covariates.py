@@ -52,11 +52,6 @@ def read_occasion_covariates(
                 covariates[name] = factor_of([*trait.text, ""])[rows]
             else:
                 covariates[name] = np.append(trait.numbers, np.nan)[rows]
-    if not any(find_name(name, covariates) for name in used):
-        warn(
-            "no formula names an occasion covariate, so they were not used. Name one, as in "
-            f'--p "~{list(covariates)[-1]}".'
-        )
     return covariates, notes
 
 

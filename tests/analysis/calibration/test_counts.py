@@ -146,3 +146,13 @@ def test_an_observed_target_is_weighed_against_the_counts():
 def test_unusable_counts_are_refused_with_their_cause(table, options, message):
     with pytest.raises(jd.InputError, match=message):
         jd.calibrate(SIMPLE, free="s", counts=table, **options)
+
+
+def test_each_column_of_counts_is_used_or_named():
+    young, adults = projected(0.7, 0.3, 50, 200).T
+    counts = {"year": YEARS, "young": young, "Adults": adults}
+    fit = jd.calibrate(SIMPLE, free="s", counts=counts)
+    assert fit.estimates["initial.adult"].value == pytest.approx(200)
+    counts = {"year": YEARS, "young": TOTALS, "Alttiere": adults.round()}
+    with pytest.warns(jd.DemographyWarning, match="not from 'Alttiere'"):
+        jd.calibrate(SIMPLE, free="s", counts=counts)
