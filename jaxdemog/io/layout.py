@@ -76,8 +76,10 @@ def _gives_units(row: list[str], under: list[list[str]]) -> bool:
     words = [(cell, below) for cell, *below in zip(row, *under, strict=True) if is_word(cell)]
     if not words:
         return len(row) > 1 and not any(cell.strip("-\u2013\u2014") for cell in row)
-    return any(_mostly(is_number, below) for _, below in words) and not any(
-        cell in below or re.match(r"\W*\d(?!/)", cell) for cell, below in words
+    # A name beside one mistyped number is a row of data.
+    above_numbers = sum(_mostly(is_number, below) for _, below in words)
+    return above_numbers >= min(2, len(words)) and not any(
+        cell in below or re.search(r"(?<![\w^-])\d(?!/)", cell) for cell, below in words
     )
 
 

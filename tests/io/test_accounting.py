@@ -174,6 +174,12 @@ def test_mean_sizes_with_their_sample_sizes_are_pointed_out():
         jd.fit_growth(means.reset_index(), size="mean", curve="gompertz")
 
 
+def test_a_mistyped_first_row_is_no_row_of_units(tmp_path):
+    for first, rows in (("a,old", 4), (",years", 3)):
+        (tmp_path / "a.csv").write_text(f"name,age\n{first}\nb,2\nc,7\nd,3\n")
+        assert len(read_table(tmp_path / "a.csv")) == rows
+
+
 def test_a_first_row_of_data_is_no_header(tmp_path):
     (tmp_path / "a.csv").write_text("f,1,20.5\nm,2,31.0\nf,3,38.2\n")
     with pytest.raises(jd.InputError, match=r"line 1: expected column names"):
