@@ -26,6 +26,7 @@ _HISTORY_NAMES = ("ch", "history", "capture history", "encounter history", "hist
 # The headed format of U-CARE and E-SURGE marks sample sizes S: and removals RC:.
 _SIZE, _REMOVED = re.compile("S:.*"), re.compile("RC:.*")
 _NUMBERED = re.compile(r"(\D*)([0-9]{1,9})(?:[-/][0-9]{2}|[-/][0-9]{4})?")
+_MONTH = re.compile(r"[0-9]{4}[-/](0[1-9]|1[0-2])")
 # The ways to make a spreadsheet keep leading zeros, and spaces between occasions.
 _WRAPPING = re.compile(r"""^(?:'|=")|["']$|\s""")
 _SYMBOLS = {"1": "1", "0": "0", ".": ".", "true": "1", "false": "0", "": " "}
@@ -42,8 +43,7 @@ def history_columns(table: Table, stated: Sequence[str], *, guess: bool) -> list
     With `guess`, columns are also known by what they hold.
     """
     if len(stated) == 1 and ":" in stated[0] and stated[0] not in table:
-        start, end = (table.columns.index(table.find(x)) for x in stated[0].split(":", 1))
-        return table.columns[start : end + 1] or table.columns[end : start + 1][::-1]
+        return _range(table, *stated[0].split(":", 1))
     if stated:
         return [table.find(name) for name in stated]
     if named := first_column(table, _HISTORY_NAMES):
@@ -67,9 +67,19 @@ def history_columns(table: Table, stated: Sequence[str], *, guess: bool) -> list
         [name] for name in table.columns if mostly(r"[01.]{3,}", [name])
     ]
     if len(found) > 1:
-        choices = " or ".join(":".join(dict.fromkeys([x[0], x[-1]])) for x in found)
-        raise InputError(f"{table.name}: the histories could be {choices}. Choose with --history.")
+        # Where the columns alternate, a range would take in those of the other kind too.
+        apart = all(x == _range(table, x[0], x[-1]) for x in found)
+        spans = (":".join(dict.fromkeys([x[0], x[-1]])) if apart else ",".join(x) for x in found)
+        raise InputError(
+            f"{table.name}: the histories could be {' or '.join(spans)}. Choose with --history"
+            + ("." if apart else ", unless they are live/dead pairs, which need another model.")
+        )
     return found[0] if found else []
+
+
+def _range(table: Table, first: str, last: str) -> list[str]:
+    start, end = (table.columns.index(table.find(name)) for name in (first, last))
+    return table.columns[start : end + 1] or table.columns[end : start + 1][::-1]
 
 
 def read_history_table(
@@ -187,6 +197,9 @@ def _occasions(columns: Sequence[str], timed: bool) -> tuple[tuple[str, ...], np
     """Labels from the headings, and the intervals if the headings are years."""
     matches = [match for name in columns if (match := _NUMBERED.fullmatch(name))]
     numbers = np.array([int(match[2]) for match in matches], float)
+    are_months = all(map(_MONTH.fullmatch, columns)) and not np.diff(numbers).all()
+    if are_months:
+        numbers = 12 * numbers + [int(name[-2:]) for name in columns]
     if len(matches) < len(columns) or (np.diff(numbers) <= 0).any():
         return tuple(columns), None
     are_years = numbers[0] >= FIRST_YEAR and numbers[-1] <= LAST_YEAR
@@ -196,7 +209,8 @@ def _occasions(columns: Sequence[str], timed: bool) -> tuple[tuple[str, ...], np
             "equally spaced. If the numbers are times, give --intervals "
             f"{','.join(f'{gap:.0f}' for gap in np.diff(numbers))}."
         )
-    return tuple(f"{x:.0f}" for x in numbers), np.diff(numbers) if are_years else None
+    labels = columns if are_months else [f"{x:.0f}" for x in numbers]
+    return tuple(labels), np.diff(numbers) if are_years else None
 
 
 def _counting(
@@ -214,10 +228,8 @@ def _counting(
         )
     if plain:
         return plain, []
-    # Some histories are far commoner than others, whereas years and lengths vary little.
-    values_of = {x: table.numbers(x) for x in whole_columns(table, spare)}
-    spare = [x for x in spare if not np.array_equal(values_of.get(x, []), totals)]
-    varied = [x for x, own in values_of.items() if np.nanmax(own) > 3 * np.nanmin(own)]
+    whole = {x: table.numbers(x) for x in whole_columns(table, spare)}
+    spare = [x for x in spare if not np.array_equal(whole.get(x, []), totals)]
     tallied = tallies(table, [pd.factorize(pd.Series(map(bytes, seen)))[0]], spare)
     if name and is_serial(values := table.numbers(name)):
         return "", [name] if (np.diff(values) < 0).any() else []
@@ -230,9 +242,12 @@ def _counting(
             )
     if name:
         return name, []
-    if len(spare) == 1 and tallied and all(map(UNNAMED.fullmatch, table.columns)):
-        return tallied[0], []  # a history and its frequency, as in an .inp file
-    return "", named_as_counts(table, spare) or [x for x in tallied if x in varied]
+    if all(map(UNNAMED.fullmatch, table.columns)):
+        # A history and one number are a history and its frequency, as in an .inp file.
+        return (tallied[0], []) if len(spare) == 1 and tallied else ("", list(whole))
+    if len(spare) > 1:  # Some histories are far commoner than others. Years and sizes vary less.
+        tallied = [x for x in tallied if np.nanmax(whole[x]) > 2 * np.nanmin(whole[x])]
+    return "", named_as_counts(table, spare) or tallied
 
 
 def _warn_of_repeats(table: Table, animal: str) -> None:

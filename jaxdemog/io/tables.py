@@ -177,10 +177,11 @@ def table_in(grid: Grid, options: ReadOptions, needs_header: bool = True) -> Tab
         names = layout.column_names(grid, header, body)
         if may_be_data:
             warn(f"{grid.place(header)} was taken as the header, but it looks like a row of data.")
-        if header:
-            notes.append(
-                f"{grid.place(header)} was taken as the header, and what is above as a title."
-            )
+    if header:
+        first = "start of the table" if headless else "header"
+        notes.append(
+            f"{grid.place(header)} was taken as the {first}, and what is above as a title."
+        )
     if not body.size:
         raise InputError(f"{grid.place(header)}: there is a header, but no data under it.")
     columns, cells = [], []

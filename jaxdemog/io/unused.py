@@ -10,7 +10,7 @@ from jaxdemog.core.names import matches
 from jaxdemog.io.tables import Table
 
 COUNT_NAMES = ("freq", "frequency", "count", "counts", "n", "number", "catch")
-_SHORTEST_SERIAL = 4
+_SHORTEST_SERIAL, _SHORTEST_SHUFFLED = 4, 8
 # Among single animals, this many pairs of like rows fail to turn up about one time in 3,000.
 _EXPECTED_PAIRS = 8
 
@@ -47,7 +47,8 @@ def as_single_animals(source: str, columns: Sequence[str]) -> str:
 
 def is_serial(values: np.ndarray) -> bool:
     """Whether a column only numbers its rows, in whatever order they now stand."""
-    return len(values) >= _SHORTEST_SERIAL and bool((np.diff(np.sort(values)) == 1).all())
+    ordered = np.sort(values) if len(values) >= _SHORTEST_SHUFFLED else values
+    return len(values) >= _SHORTEST_SERIAL and bool((np.diff(ordered) == 1).all())
 
 
 def whole_columns(table: Table, columns: Iterable[str], *, rates: bool = False) -> list[str]:
