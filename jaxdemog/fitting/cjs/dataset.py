@@ -13,6 +13,7 @@ from jaxdemog.core.errors import InputError
 from jaxdemog.core.names import find_name
 from jaxdemog.fitting.cjs import goodness
 from jaxdemog.io.encounters import Factor, Trait, factor_of
+from jaxdemog.io.unused import as_single_animals
 
 _MOST_GROUPS = 500
 
@@ -31,6 +32,18 @@ class Dataset:
     occasions: tuple[str, ...]
     intervals: np.ndarray
     notes: tuple[str, ...]
+    may_count: tuple[str, ...]
+    consulted: tuple[str, ...]
+
+    @property
+    def doubt_of_counts(self) -> str:
+        """A sentence on the columns that may have been meant as numbers of animals, if any."""
+        if not self.may_count:
+            return ""
+        return (
+            f"{as_single_animals(self.source, self.may_count)} name it with --count. If it "
+            "describes one animal, name it with --covariates."
+        )
 
     @property
     def n_animals(self) -> int:
