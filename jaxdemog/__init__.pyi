@@ -12,6 +12,8 @@ from .analysis.matrices.single import Analysis as Analysis
 from .analysis.matrices.single import analyze as analyze
 from .analysis.matrices.stochastic import StochasticGrowth as StochasticGrowth
 from .analysis.matrices.stochastic import stochastic_growth as stochastic_growth
+from .analysis.risk.result import Simulation as Simulation
+from .analysis.risk.simulate import simulate as simulate
 from .analysis.sensitivity.results import ScreeningResult as ScreeningResult
 from .analysis.sensitivity.results import SobolResult as SobolResult
 from .analysis.sensitivity.screening import screen as screen

@@ -23,7 +23,7 @@ RELEASED = """
     Analysis Calibration CatchCurve CjsFit Design Distribution EnergyBudget Estimate Exponential
     Gamma GrowthFit HalfCauchy HalfNormal Histories Ltre Matrix MaturityFit Projection Result
     RmaxResult ScenarioComparison ScreeningResult SobolResult Species StochasticGrowth SweepResult
-    as_function
+    as_function simulate Simulation
 """
 
 

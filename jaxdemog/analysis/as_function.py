@@ -61,7 +61,8 @@ def as_function(model: ModelLike, outputs: OutputsLike = "growth_rate") -> Calla
         inputs = jnp.broadcast_arrays(*[jnp.asarray(values[name], precision) for name in extents])
         widths = tuple(len(request.columns("")) for request in row.requests.values())
         columns = _ROWS.bind(jnp.asarray(row.constants), *inputs, call=_Call(row.form, widths, row))
-        if len(columns) == 1 and (isinstance(outputs, str) or callable(outputs)):
+        is_one = len(columns) == 1 or row.columns[0] == outputs
+        if is_one and (isinstance(outputs, str) or callable(outputs)):
             return columns[0]
         return dict(zip(row.columns, columns, strict=True))
 

@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 from jaxdemog.core.errors import InputError
 from jaxdemog.io.toml import read_toml
 from jaxdemog.models.files import model_from
-from jaxdemog.models.model import Inputs, Model, PlainFunction
+from jaxdemog.models.inputs import Inputs, PlainFunction
+from jaxdemog.models.model import Model
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]
 Studied: TypeAlias = ModelLike | Callable[..., Any]

@@ -23,6 +23,7 @@ COMMANDS = (
     "project",
     "ltre",
     "stochastic",
+    "simulate",
     "sensitivity",
     "calibrate",
     "growth",

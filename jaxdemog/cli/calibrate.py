@@ -9,7 +9,7 @@ from typer import Argument, Option
 from jaxdemog.cli import common
 from jaxdemog.cli.matrix_options import amounts
 from jaxdemog.cli.ranges import limits
-from jaxdemog.cli.reading import ReadOptions, with_reading_flags
+from jaxdemog.cli.reading import ReadOptions, warn_if_unread, with_reading_flags
 from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ def command(
             name: None if text is None else limits(text, f"--free {name}")
             for name, text in _optional_values(common.names(free), "--free").items()
         }
+        warn_if_unread(None if counts else read)
         held = common.numbers_by_name(settings, "--set")
         loaded = load_model(model)
         for name in ranges.keys() & held.keys():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxdemog.cli.common import assignments, names, numbers_by_name
+from jaxdemog.cli.reading import warn_if_unread
 from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ def chosen_model(
     """The model, with the values of --set and the draws of --draws."""
     from jaxdemog.analysis.loading import load_model
 
+    if not draws:
+        warn_if_unread(read)
     fixed = numbers_by_name(settings, "--set")
     model = load_model(source).with_parameters(**fixed)
     taken = dict.fromkeys(fixed, "--set")

@@ -15,9 +15,10 @@ from typing import Annotated, Any
 import typer
 
 from jaxdemog.cli.common import clean_errors
-from jaxdemog.io.options import ReadOptions
+from jaxdemog.core.errors import warn
+from jaxdemog.io.options import ReadOptions, stated
 
-__all__ = ["ReadOptions", "with_reading_flags"]
+__all__ = ["ReadOptions", "warn_if_unread", "with_reading_flags"]
 
 _FLAGS: dict[str, tuple[Any, str, str]] = {
     "sheet": (str, "NAME", "The sheet to read, if a workbook has several."),
@@ -27,6 +28,12 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "skip": (int, "N", "Lines above the table. Titles are passed over by default."),
     "missing": (list[str], "TEXT", "Another way the file marks a missing value. Repeatable."),
 }
+
+
+def warn_if_unread(read: ReadOptions | None) -> None:
+    """For a run that reads no table."""
+    if read and (flags := stated(read)):
+        warn(f"no table is read, so --{flags.replace(', ', ', --')} has no effect.")
 
 
 def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:

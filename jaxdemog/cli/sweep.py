@@ -20,7 +20,7 @@ from jaxdemog.cli.model_options import (
     output_list,
 )
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
-from jaxdemog.core.errors import InputError, whole_number
+from jaxdemog.core.errors import InputError, warn, whole_number
 
 if TYPE_CHECKING:
     import numpy as np
@@ -78,7 +78,7 @@ def command(
     """Growth rate and elasticities over many parameter combinations."""
 
     def compute() -> Result:
-        from jaxdemog.analysis.sweep.run import DEFAULT_OUTPUTS, run
+        from jaxdemog.analysis.sweep.run import run, usual_outputs
         from jaxdemog.engine.memory import require_room
         from jaxdemog.engine.prepared import PreparedSweep
 
@@ -88,15 +88,17 @@ def command(
         ]
         if (grid or rows) and len(given) > 1:
             raise InputError(f"{given[0]} lists the combinations, so it cannot go with {given[1]}.")
+        if (grid or rows) and seed:
+            warn(f"--seed has no effect, since {given[0]} lists the combinations.")
         design = _design(samples, method, seed, grid, rows, read)
-        chosen = chosen_model(model, settings, draws, read)
-        asked = output_list(outputs) or DEFAULT_OUTPUTS
+        chosen = chosen_model(model, settings, draws, read if draws or not rows else None)
+        asked = output_list(outputs) or usual_outputs(chosen)
         job = PreparedSweep(chosen, design, asked, precision)
         if not (samples or grid or rows) and (fewer := job.affordable(job.rows)) < job.rows:
             job = PreparedSweep(
                 chosen, _design(str(fewer), method, seed, None, None, None), asked, precision
             )
-        for name in common.assignments(settings, "--set").keys() & job.varying:
+        for name in common.numbers_by_name(settings, "--set").keys() & job.varying:
             raise InputError(f"--set holds {name} fixed, but {given[0]} varies it.")
         keep_rows = not no_rows
         if keep_rows and out is None:

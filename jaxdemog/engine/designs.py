@@ -20,7 +20,7 @@ from jaxdemog.core.names import find_name
 from jaxdemog.engine import uniforms
 from jaxdemog.engine.chunk import compile_once, sharding
 from jaxdemog.models.dependence import Source
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.steps import Extent
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ Columns = Callable[[int], Sequence[Any]]
 
 class Design(ABC):
     """Combinations of parameter values. ``len(design)`` is their number."""
+
+    notes: Sequence[str] = ()  # on how its table was read
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -96,7 +98,9 @@ def rows(table: Any, *, read: ReadOptions | None = None) -> Design:
     from jaxdemog.models.given import GivenTable
 
     given = GivenTable(table, read)
-    return Rows({column: given.numbers(column) for column in given.columns}, given.name)
+    design = Rows({column: given.numbers(column) for column in given.columns}, given.name)
+    design.notes = given.notes
+    return design
 
 
 def _axis(name: str, given: ArrayLike) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxdemog.engine.designs import Columns, Design
 from jaxdemog.engine.program import Program, program_for
 from jaxdemog.engine.summary import RANKED
 from jaxdemog.engine.workers import for_each
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.terms import GROWTH_RATE, Quantity
@@ -125,6 +125,7 @@ class PreparedSweep:
             "varying": list(self.varying),
             "columns": self.columns,
             "families": families,
+            "notes": [*self.function.notes, *self.design.notes],
             "steps": {name: str(step) for name, step in self.function.steps.items()},
             # R0 is below 1 exactly when the growth rate is.
             "declining_by": names.get(GROWTH_RATE, names.get(Quantity("net_reproductive_rate"))),

@@ -1,4 +1,4 @@
-"""Growth curves, maturity, natural mortality and rmax, as differentiable functions of arrays.
+"""Growth, maturity, natural mortality, crowding and rmax, as differentiable functions of arrays.
 
 Each broadcasts its arguments, works under ``jit``, ``vmap`` and ``grad``, and may be called by
 name in a model file. Ages are in years and rates are per year.
@@ -9,6 +9,13 @@ from types import MappingProxyType
 
 from jax import Array
 
+from jaxdemog.life_history.crowding import (
+    beverton_holt,
+    beverton_holt_steepness,
+    per_recruit,
+    ricker,
+    ricker_steepness,
+)
 from jaxdemog.life_history.curves import (
     gompertz,
     logistic_growth,
@@ -31,6 +38,8 @@ from jaxdemog.life_history.mortality import (
 )
 
 __all__ = [
+    "beverton_holt",
+    "beverton_holt_steepness",
     "gompertz",
     "logistic_growth",
     "maturity_ogive",
@@ -44,6 +53,9 @@ __all__ = [
     "mortality_peterson_wroblewski",
     "mortality_then_age",
     "mortality_then_growth",
+    "per_recruit",
+    "ricker",
+    "ricker_steepness",
     "rmax",
     "von_bertalanffy",
     "von_bertalanffy_t0",

@@ -20,7 +20,7 @@ def damping_ratio(A: Array, eigenpair: Eigenpair) -> Array:
     # Arcs between groups of stages change no eigenvalue, but cost digits where groups share one.
     leads = reachable(A > 0)
     rest = jnp.where(leads & leads.T, A / rate - jnp.outer(w, v), 0)
-    log_second = _log_radius(jnp.where(solved, rest, 0))
+    log_second = log_radius(jnp.where(solved, rest, 0))
     # What is left of an eigenvalue of zero is rounding.
     at_once = log_second < jnp.log(8 * len(A) * precision.eps)
     never = (log_second > -max(_TIED, 64 * precision.eps)) | (status == Status.REPEATED)
@@ -28,7 +28,7 @@ def damping_ratio(A: Array, eigenpair: Eigenpair) -> Array:
     return jnp.where(solved, ratio, jnp.where(status == Status.REPEATED, 1, jnp.nan))
 
 
-def _log_radius(B: Array) -> Array:
+def log_radius(B: Array) -> Array:
     """The logarithm of any real matrix's spectral radius, from the trace of a high power."""
     precision = jnp.finfo(B.dtype)
 

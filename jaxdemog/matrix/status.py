@@ -14,6 +14,8 @@ class Status(enum.IntEnum):
     REPEATED = 5
     IMMORTAL = 6
     UNDEFINED = 7
+    UNBOUNDED = 8
+    NO_SOLUTION = 9
 
     @property
     def text(self) -> str:
@@ -30,4 +32,6 @@ TEXTS = (
     "repeated dominant eigenvalue",
     "immortal stage",
     "undefined output",
+    "unbounded growth",
+    "no solution",
 )

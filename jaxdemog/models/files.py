@@ -2,7 +2,7 @@
 
 import functools
 import graphlib
-import keyword
+import re
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,26 @@ from jax import Array
 from jaxdemog.core.errors import InputError, at, one_of, warn, whole_number
 from jaxdemog.models.builders import CENSUSES, leslie
 from jaxdemog.models.expressions import Expression
-from jaxdemog.models.model import MOST_PARAMETERS, Inputs, Model
+from jaxdemog.models.inputs import Inputs
+from jaxdemog.models.model import Model
 from jaxdemog.models.parameter_specs import parameter, shares, warn_if_misread
+from jaxdemog.models.scope import Formulas
 from jaxdemog.models.stages import MOST_STAGES, stage_names
 
 FORMAT = 1
 MOST_TRANSITIONS = 10_000
 
-_TABLES = ("parameters", "shares", "correlations", "derived", "survival", "reproduction", "ages")
+_TABLES: tuple[str, ...] = (
+    "parameters",
+    "shares",
+    "correlations",
+    "derived",
+    "survival",
+    "reproduction",
+    "ages",
+)
+_IN_TIME = ("years", "totals", "population", "outputs")
+_TABLES += _IN_TIME
 _AGE_KEYS = (
     "count",
     "census",
@@ -46,8 +58,7 @@ def model_from(document: dict[str, Any], text: str, label: str) -> Model:
 class _FileReader:
     def __init__(self, document: dict[str, Any], label: str) -> None:
         self.document, self.label = document, label
-        self.known: list[str] = []
-        self.used: set[str] = set()
+        self.formulas, self.in_rates = Formulas(), set[str]()
         self.by_age = {"age"}  # names with a value for each age
         with at(label):
             if document.get("format", FORMAT) != FORMAT:
@@ -71,53 +82,46 @@ class _FileReader:
             for key, value in self.document.get(section, {}).items()
         ]
 
-    def declare(self, name: str) -> None:
-        if not name.isidentifier() or keyword.iskeyword(name):
-            raise InputError(
-                f"{name!r} cannot be a name in a formula. Use letters, digits and _, and avoid "
-                "reserved words such as lambda and in."
-            )
-        if name in self.known:
-            raise InputError(f"the name {name!r} is already in use.")
-        if len(self.known) > MOST_PARAMETERS:
-            raise InputError(f"a model has at most {MOST_PARAMETERS:,} named values.")
-        self.known.append(name)
-
-    def formula(self, source: object) -> Expression:
-        expression = Expression(source, self.known)
-        self.used |= expression.names
-        return expression
-
     def model(self) -> Model:
-        has_ages = "ages" in self.document
-        if has_ages:
-            self.known.append("age")
+        formulas, document = self.formulas, self.document
+        if "ages" in document:
+            formulas.known.append("age")
         parameters, central, correlations = self.parameters()
-        derived = self.derived()
-        stages, build = self.ages() if has_ages else self.transitions()
+        for name, _, place in self.entries("years") + self.entries("totals"):
+            with at(place):
+                formulas.declare(name)
+        formulas.derived = self.derived()
+        stages, build = self.ages() if "ages" in document else self.transitions()
+        needed = _needed(self.in_rates, formulas.derived)
 
         def life_cycle(p: Mapping[str, Array]) -> tuple[Array, Array]:
-            values = dict(p)
-            if has_ages:
-                values["age"] = jnp.arange(1.0, len(stages) + 1)
-            for name, expression in derived.items():
-                values[name] = expression(values)
-            return build(values)
+            for name in needed:  # in order, so that a long chain of them nests no calls
+                p[name]
+            return build(p)
 
-        name = str(self.document.get("name", Path(self.label).stem))
+        sections: dict[str, Any] = {key: document.get(key) for key in _IN_TIME}
         with at(self.label):
             model = Model(
                 life_cycle,
                 parameters,
                 stages,
-                name=name,
+                name=str(document.get("name", Path(self.label).stem)),
                 central=central,
                 correlations=correlations,
+                _formulas=formulas,
+                **sections,
             )
-        unused = [key for key in parameters if isinstance(key, str) and key not in self.used]
-        if unused:
+        used = formulas.used | set(re.findall(r"\w+", str(document.get("outputs", ""))))
+        declared = [key for key in [*parameters, *model.years] if isinstance(key, str)]
+        if unused := [key for key in declared if key not in used]:
             warn(f"{self.label}: no formula uses {', '.join(unused)}.")
         return model
+
+    def formula(self, source: object) -> Expression:
+        """The formula of a rate."""
+        expression = self.formulas.formula(source)
+        self.in_rates |= expression.names
+        return expression
 
     def parameters(self) -> tuple[dict[Any, Any], dict[str, float], dict[Any, float]]:
         parameters: dict[Any, Any] = {}
@@ -126,7 +130,7 @@ class _FileReader:
             with at(place):
                 if name in ("stages", "name") and isinstance(spec, list | str):
                     raise InputError("move this line above the first section.")
-                self.declare(name)
+                self.formulas.declare(name)
                 parameters[name], value = parameter(spec)
                 warn_if_misread(place, spec, parameters[name])
                 if value is not None:
@@ -136,7 +140,7 @@ class _FileReader:
             with at(place):
                 names = _split(key)
                 for name in names:
-                    self.declare(name)
+                    self.formulas.declare(name)
                 parameters[names] = shares(names, spec)
         correlations: dict[Any, float] = {
             _split(key): value for key, value, _ in self.entries("correlations")
@@ -144,8 +148,11 @@ class _FileReader:
         with at(f"{self.label}, [correlations]"):
             if len(correlations) < len(self.entries("correlations")):
                 raise InputError("a pair is given twice.")
-            if correlations:
-                Inputs(parameters, correlations=correlations)
+            yearly = set(self.document.get("years", ()))
+            Inputs(
+                parameters,
+                correlations={k: r for k, r in correlations.items() if not yearly & {*k}},
+            )
         return parameters, central, correlations
 
     def derived(self) -> dict[str, Expression]:
@@ -153,10 +160,10 @@ class _FileReader:
         formulas = {}
         for name, _, place in self.entries("derived"):
             with at(place):
-                self.declare(name)
+                self.formulas.declare(name)
         for name, source, place in self.entries("derived"):
             with at(place):
-                formulas[name] = self.formula(source)
+                formulas[name] = self.formulas.formula(source)
         needs = {
             name: sorted(formula.names & formulas.keys()) for name, formula in formulas.items()
         }
@@ -244,7 +251,9 @@ class _FileReader:
 
         first = 1 if census == "pre-breeding" else 0
         stages = [f"age {age}" for age in range(first, first + count)]
-        stages[-1] += "+" * plus_group
+        stages[-1] += "+" if plus_group else ""
+        self.formulas.axis = {"age": np.arange(1.0, count + 1)}
+        self.formulas.class_axis = {"age": np.arange(first, first + count, dtype=float)}
         return tuple(stages), build
 
     def schedule(self, source: object, count: int) -> Callable[[Mapping[str, Array]], Array]:
@@ -258,6 +267,14 @@ class _FileReader:
         return lambda values: jnp.stack(
             [jnp.broadcast_to(formula(values), (count,))[i] for i, formula in enumerate(formulas)]
         )
+
+
+def _needed(names: set[str], derived: Mapping[str, Expression]) -> list[str]:
+    """The derived values that `names` rest on. `derived` has each after those that it needs."""
+    names = set(names)
+    for name in reversed(list(derived)):
+        names |= derived[name].names if name in names else set()
+    return [name for name in derived if name in names]
 
 
 def _gap(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import difflib
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxdemog.core.errors import InputError, one_of
+from jaxdemog.core.errors import InputError, one_of, warn
 from jaxdemog.core.faults import first_true
 from jaxdemog.core.names import find_name
 from jaxdemog.io.tables import ReadOptions, read_table
@@ -58,6 +59,10 @@ def draws_for(
             f"parameter ({', '.join(parameters[:12])}). Say which is which, as PARAMETER=COLUMN "
             "(on the command line, --draws FILE:PARAMETER=COLUMN)."
         )
+    for column in () if chosen else [c for c in table.columns if c not in dict(pairs).values()]:
+        idle = [name for name in parameters if name not in dict(pairs)]
+        for name in difflib.get_close_matches(column, idle, 1, 0.8):
+            warn(f"the column {column!r} of {table.name} is not used. If it is {name}, rename it.")
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"two columns of {table.name} name the same parameter. Rename one.")
     return {name: table.complete(column) for name, column in pairs}

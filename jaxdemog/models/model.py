@@ -3,165 +3,36 @@
 from __future__ import annotations
 
 import copy
-import inspect
+import functools
+import itertools
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdemog.core.errors import InputError, one_of, real_number, suggest
+from jaxdemog.core.errors import InputError, at, one_of
 from jaxdemog.core.precision import in_float64
 from jaxdemog.core.traces import Trace
 from jaxdemog.matrix.arrays import as_matrices
-from jaxdemog.models.dependence import Dirichlet, Draws, Empirical, Shares, Single, Source, copulas
-from jaxdemog.models.distributions import Distribution
+from jaxdemog.models.dependence import Draws, Empirical, copulas
+from jaxdemog.models.distributions import Distribution, Normal
+from jaxdemog.models.inputs import Inputs, source_of
+from jaxdemog.models.population import Followed, by_stage, is_by_stage
+from jaxdemog.models.scope import Formulas, Number, Scope
 from jaxdemog.models.stages import stage_names
+from jaxdemog.models.years import MOST_YEARLY, Yearly
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxdemog.io.tables import ReadOptions
 
-MOST_PARAMETERS = 2000
-
-
-class Values(dict[str, Any]):
-    """The `p` that a life cycle receives: a dict that explains a wrong name."""
-
-    def __missing__(self, name: str) -> NoReturn:
-        raise InputError(
-            f"the function asks for {name!r}, which is no parameter. {suggest(name, self)}"
-        )
-
-
-class Inputs:
-    """Named parameters: fixed numbers, distributions, and their dependence."""
-
-    name: str
-    stages: tuple[str, ...] = ()
-    is_split = False  # whether there are survival and reproduction apart
-    juveniles: tuple[bool, ...] | None = None  # by stage, if that is not left to fecundity
-
-    def __init__(
-        self,
-        parameters: Mapping[Any, Any],
-        central: Mapping[str, float] | None = None,
-        correlations: Mapping[tuple[str, str], float] | None = None,
-    ) -> None:
-        if not isinstance(parameters, Mapping):
-            raise InputError("parameters must map each name to a number or a distribution.")
-        self._parameters: dict[str, float | Distribution] = {}
-        self._central: dict[str, float] = {}
-        self._groups: list[Source] = []
-        self._correlations = dict(correlations or {})
-        self._derived: tuple[str, ...] = ()
-        for key, value in parameters.items():
-            for name in key if isinstance(key, tuple) else [key]:
-                if not isinstance(name, str) or not name or name in self._parameters:
-                    raise InputError(f"each parameter needs a name of its own, not {name!r}.")
-                self._parameters[name] = 0.0
-            self._define(key, value)
-        if len(self._parameters) > MOST_PARAMETERS:
-            raise InputError(f"a model has at most {MOST_PARAMETERS:,} parameters.")
-        for name, value in (central or {}).items():
-            known = self._parameters[one_of("parameter", name, self._parameters)]
-            self._central[name] = value = real_number(f"the central value of {name}", value)
-            low, high = known.bounds if isinstance(known, Distribution) else (known, known)
-            if not low <= value <= high:
-                raise InputError(
-                    f"the central value of {name}, {value:g}, is outside its range, "
-                    f"{low:g} to {high:g}."
-                )
-        self.sources = self._find_sources()
-
-    @property
-    def parameters(self) -> Mapping[str, float | Distribution]:
-        """Each parameter's fixed value or distribution."""
-        return MappingProxyType(self._parameters)
-
-    @property
-    def central(self) -> dict[str, float]:
-        """Each parameter's central value: the one stated, or else its median."""
-        return {name: self._central[name] for name in self._parameters}
-
-    def source_text(self) -> str | None:
-        """The model's file or function, if it can be found."""
-        return None
-
-    def with_parameters(self, /, **changes: float | Distribution) -> Self:
-        """A copy in which these parameters have another fixed value or distribution."""
-        for name in changes.keys() & self._derived:
-            raise InputError(f"{name} is a formula under [derived]. Change one of its parameters.")
-        model = copy.copy(self)
-        varying = [name for name, value in changes.items() if isinstance(value, Distribution)]
-        model._release(list(changes), keep_correlations=varying)
-        for name, value in changes.items():
-            model._define(name, value)
-        model.sources = model._find_sources()
-        return model
-
-    def _define(self, key: Any, value: Any) -> None:
-        if isinstance(value, Dirichlet) or isinstance(key, tuple):
-            if not (
-                isinstance(value, Dirichlet)
-                and isinstance(key, tuple)
-                and len(key) == len(value.concentrations)
-            ):
-                raise InputError(f"{key!r}: a Dirichlet takes one name for each concentration.")
-            shares = Shares(key, tuple(value.concentrations))
-            self._groups.append(shares)
-            for name, marginal in shares.marginals().items():
-                self._parameters[name] = marginal
-                # Means, because medians would not sum to 1.
-                self._central[name] = marginal.a / (marginal.a + marginal.b)
-        elif isinstance(value, Distribution):
-            self._parameters[key], self._central[key] = value, value.median
-        else:
-            what = f"parameter {key!r}, unless it is a distribution such as Uniform(0.5, 1),"
-            self._parameters[key] = self._central[key] = real_number(what, value)
-
-    def _find_sources(self) -> tuple[Source, ...]:
-        grouped = {name for group in self._groups for name in group.names}
-        free = {
-            name: value
-            for name, value in self._parameters.items()
-            if isinstance(value, Distribution) and name not in grouped
-        }
-        sources: dict[str, Source] = {name: Single((name,), value) for name, value in free.items()}
-        for group in [*self._groups, *copulas(self._correlations, free)]:
-            sources.update(dict.fromkeys(group.names, group))
-        return tuple(dict.fromkeys(sources[name] for name in self._parameters if name in sources))
-
-    def _require_whole_shares(self, changed: Sequence[str]) -> None:
-        for group in self._groups:
-            if isinstance(group, Shares) and 0 < len({*group.names} & {*changed}) < len(
-                group.names
-            ):
-                raise InputError(
-                    f"{', '.join(group.names)} are shares that sum to 1: change all or none."
-                )
-
-    def _release(self, names: Sequence[str], *, keep_correlations: Sequence[str] = ()) -> None:
-        """Take `names` out of whatever tied them to other parameters, on a fresh copy."""
-        for name in names:
-            one_of("parameter", name, self._parameters)
-        self._require_whole_shares(names)
-        self._parameters, self._central = dict(self._parameters), dict(self._central)
-        groups: list[Source] = []
-        for group in self._groups:
-            kept = [name for name in group.names if name not in names]
-            if len(kept) == len(group.names):
-                groups.append(group)
-            elif kept and isinstance(group, Draws):
-                columns = dict(zip(group.names, group.columns, strict=True))
-                groups.append(Draws.of({name: columns[name] for name in kept}))
-        self._groups = groups
-        loose = set(names) - set(keep_correlations)
-        self._correlations = {k: r for k, r in self._correlations.items() if not loose & set(k)}
+_MOST_FEEDBACK, _MOST_OUTCOMES = 12, 64
 
 
 class Model(Inputs):
@@ -171,6 +42,9 @@ class Model(Inputs):
     ``(U, F)``, or the projection matrix ``A`` alone. `parameters` gives each a number or a
     distribution. `central` states central values other than the medians, and `correlations`
     joins pairs of parameters by a Gaussian copula.
+
+    `years`, `totals`, `population` and `outputs` are as in a model file, with functions of `p` also
+    standing for formulas. The life cycle finds yearly values, totals and ``year`` in `p`.
 
     >>> from jaxdemog import Uniform
     >>> def life_cycle(p):
@@ -188,13 +62,31 @@ class Model(Inputs):
         name: str | None = None,
         central: Mapping[str, float] | None = None,
         correlations: Mapping[tuple[str, str], float] | None = None,
+        years: Mapping[str, Any] | None = None,
+        totals: Mapping[str, Any] | None = None,
+        population: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        _formulas: Formulas | None = None,
     ) -> None:
-        super().__init__(parameters, central, correlations)
+        years, totals, pairs = dict(years or {}), dict(totals or {}), dict(correlations or {})
+        yearly_pairs = {pair: r for pair, r in pairs.items() if set(pair) & set(years)}
+        super().__init__(
+            parameters, central, {k: r for k, r in pairs.items() if k not in yearly_pairs}
+        )
         if not callable(life_cycle):
             raise InputError("life_cycle must be a function. For a model file, use load_model.")
-        self._life_cycle = life_cycle
+        self._life_cycle, self.outputs = life_cycle, dict(outputs or {})
         self._text: str | None = None  # the model file, if there is one
         self.name = name or str(getattr(life_cycle, "__name__", "model"))
+        self.formulas = _formulas or Formulas(list(self._parameters))
+        for key in () if _formulas else (*years, *totals):
+            self.formulas.declare(key)
+        self._read_years(years, yearly_pairs)
+        self.totals: dict[str, Number] = dict.fromkeys(totals, lambda p: jnp.zeros(()))
+        if "total" not in self.formulas.known:
+            self.totals["total"], totals["total"] = lambda p: jnp.ones(()), 1
+        self.population, self._read = Followed(), set[str]()
+
         shapes = in_float64(self.trace)().jaxpr.out_avals
         size, self.is_split = shapes[0].shape[0], len(shapes) > 1
         self.stages = stage_names(
@@ -202,6 +94,176 @@ class Model(Inputs):
         )
         if len(self.stages) != size:
             raise InputError(f"{len(self.stages)} stages are named, but the matrix has {size}.")
+        for key, spec in totals.items():
+            with at(f"[totals] {key}"):
+                if key in self.stages and key != "total":
+                    raise InputError("a stage has that name. Choose another.")
+                self.totals[key] = by_stage(spec, self.stages, self.formulas)
+                if spec != 1 if np.isscalar(spec) else True:
+                    self._find_feedback(key)
+        self.feedback = tuple(key for key in self.totals if key in self._read)
+        if len(self.feedback) > _MOST_FEEDBACK:
+            raise InputError(f"the rates may depend on at most {_MOST_FEEDBACK} totals.")
+        self._follow(population or {})
+
+    def _read_years(self, years: Mapping[str, Any], pairs: Mapping[Any, float]) -> None:
+        if len(years) > MOST_YEARLY:
+            raise InputError(f"a model has at most {MOST_YEARLY} values under [years].")
+        self.years: dict[str, Yearly] = {}
+        for key, spec in years.items():
+            with at(f"[years] {key}"):
+                self.years[key] = Yearly.of(spec, self.formulas)
+        drawn = {
+            k: Normal(0, 1) for k, y in self.years.items() if y.kind != "series" and not y.by_class
+        }
+        self.year_correlation = np.eye(len(years))
+        for name in (name for pair in pairs for name in pair if name not in drawn):
+            raise InputError(
+                f"[correlations]: a yearly value is joined only to another that is drawn once a "
+                f"year, and {name!r} is not such."
+            )
+        for copula in copulas(pairs, drawn):
+            places = [list(years).index(name) for name in copula.names]
+            self.year_correlation[np.ix_(places, places)] = copula.correlation
+
+    @in_float64
+    def _find_feedback(self, total: str) -> None:
+        """Trace a total's weights, which shows the totals that they read, and any circle."""
+        self.traced(lambda p: self.weights(total, self.scope(p)))
+        self.traced(lambda p: self.scope(p, jnp.ones(len(self.stages)))[total])
+
+    def _follow(self, given: Mapping[str, Any]) -> None:
+        with at("[population]"):
+            self.population = self.population.changed(given, [*self.totals, *self.stages])
+        self.check_in_time()
+
+    def with_population(self, /, **changes: Any) -> Model:
+        """A copy with these keys of ``[population]`` replaced, such as `horizon` or `initial`."""
+        model = copy.copy(self)
+        model._follow(changes)
+        return model
+
+    @in_float64
+    def check_in_time(self) -> None:
+        """Refuse yearly values and starting numbers that are impossible at the central values."""
+        if not self.years and self.population.initial is None:
+            return
+        with jax.core.eval_context():
+            scope = self.unchanging({k: jnp.asarray(x, float) for k, x in self._central.items()})
+            for key, yearly in self.years.items():
+                with at(f"[years] {key}"):
+                    yearly.check(scope)
+            numbers = self.population_numbers(self.population, scope)
+        for key, value in zip(("initial", "threshold", "goal", "ceiling"), numbers, strict=True):
+            if np.isnan(value).any():
+                raise InputError(f"[population] {key} must be 0 or more.")
+
+    def population_numbers(self, given: Followed, scope: Scope) -> list[Array]:
+        """The initial numbers, threshold, goal and ceiling. One that is negative is NaN."""
+        found = []
+        for key, rest in {"initial": 0, "threshold": 0, "goal": 0, "ceiling": math.inf}.items():
+            with at(f"[population] {key}"):
+                spec = getattr(given, key)
+                if spec is None or (
+                    isinstance(spec, str) and (key, spec) == ("initial", "equilibrium")
+                ):
+                    value = jnp.zeros(())
+                elif key in ("initial", "ceiling") and is_by_stage(spec):
+                    value = by_stage(spec, self.stages, self.formulas, float(rest))(scope)
+                elif (value := self.formulas.number(spec)(scope)).ndim:
+                    raise InputError(
+                        "this is one number. For one by stage, give a list or a table."
+                    )
+            found.append(jnp.where(value >= 0, value, jnp.nan))
+        return found
+
+    def scope(
+        self, values: Mapping[str, Any], numbers: Array | None = None, step: Any = 0
+    ) -> Scope:
+        """Every name in one year. Totals are those of `numbers`, and yearly values their means,
+        unless they are among the `values`."""
+
+        def total(name: str, scope: Any) -> Array:
+            if numbers is None:
+                self._read.add(name)
+                return jnp.zeros(())
+            return jnp.sum(self.weights(name, scope) * numbers)
+
+        rules: dict[str, Number] = {
+            "year": lambda _: jnp.asarray(step + self.population.first_year, float)
+        }
+        rules |= {name: functools.partial(total, name) for name in self.totals}
+        means = {
+            k: y.mean(self.unchanging(values)) for k, y in self.years.items() if k not in values
+        }
+        return Scope({**self._axis(), **values, **means}, rules | self.formulas.derived)
+
+    def unchanging(self, values: Mapping[str, Any]) -> Scope:
+        """The names that are the same in every year."""
+
+        def refuse(name: str, _: Any) -> Array:
+            raise InputError(
+                f"this is set once, from the parameters, so it cannot depend on {name}. "
+                "Put that in the formula of the rate instead."
+            )
+
+        rules: dict[str, Number] = {
+            k: functools.partial(refuse, k) for k in ("year", *self.years, *self.totals)
+        }
+        own = {name: values[name] for name in self._parameters}
+        return Scope({**self._axis(), **own}, rules | self.formulas.derived)
+
+    def _axis(self, axis: Mapping[str, Any] | None = None) -> dict[str, Array]:
+        return {name: jnp.asarray(x, float) for name, x in (axis or self.formulas.axis).items()}
+
+    def weights(self, total: str, scope: Scope) -> Array:
+        """Each stage's weight in a total, where `age` is that of the animals counted."""
+        if self.formulas.class_axis:
+            others = {
+                name: functools.partial(lambda name, _, outer=scope: outer[name], name)
+                for name in ("year", *self.totals)
+            }
+            scope = Scope(
+                scope.given | self._axis(self.formulas.class_axis), others | self.formulas.derived
+            )
+        return self.totals[total](scope)
+
+    def on_average(
+        self,
+        values: Mapping[str, Any],
+        function: Callable[[Scope], Any],
+        numbers: Array | None = None,
+    ) -> Any:
+        """`function` with the yearly values at their means, and averaged over rare events."""
+        steady = self.unchanging(values)
+        outcomes = {
+            name: yearly.outcomes(steady)
+            for name, yearly in self.years.items()
+            if name not in values
+        }
+        events = {name: listed for name, listed in outcomes.items() if len(listed) > 1}
+        if not 1 < math.prod(map(len, events.values())) <= _MOST_OUTCOMES:
+            return function(self.scope(values, numbers))
+        found = []
+        for combination in itertools.product(*events.values()):
+            chances, outcome = zip(*combination, strict=True)
+            result = function(
+                self.scope({**values, **dict(zip(events, outcome, strict=True))}, numbers)
+            )
+            found.append(jax.tree.map(functools.partial(jnp.multiply, math.prod(chances)), result))
+        return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *found)
+
+    def built(self, scope: Scope) -> list[Array]:
+        """`A`, and `U` and `F` if the life cycle gives them."""
+        built = self._life_cycle(scope)
+        if isinstance(built, tuple | list) and built and jnp.asarray(built[0]).ndim == 2:
+            if len(built) != 2:
+                raise InputError(f"a life cycle returns A or (U, F), not {len(built)} matrices.")
+            U, F = _one_matrix(built[0], "U"), _one_matrix(built[1], "F")
+            if U.shape != F.shape:
+                raise InputError(f"the life cycle's U is {U.shape} but its F is {F.shape}.")
+            return [U + F, U, F]
+        return [_one_matrix(built, "A")]
 
     def matrices(
         self, values: Mapping[str, Any] | None = None
@@ -209,20 +271,13 @@ class Model(Inputs):
         """``(A, U, F)`` at the central values, or with some replaced by scalar `values`.
 
         It is differentiable, and follows JAX's precision. `U` and `F` are None if the life cycle
-        returns `A` alone.
+        returns `A` alone. Totals are 0 and yearly values at their means, unless `values` has them.
         """
         for name in values or ():
-            one_of("parameter", name, self._parameters)
-        merged = {**self._central, **(values or {})}
-        built = self._life_cycle(Values({k: jnp.asarray(v, float) for k, v in merged.items()}))
-        if isinstance(built, tuple | list) and built and jnp.asarray(built[0]).ndim == 2:
-            if len(built) != 2:
-                raise InputError(f"a life cycle returns A or (U, F), not {len(built)} matrices.")
-            U, F = _one_matrix(built[0], "U"), _one_matrix(built[1], "F")
-            if U.shape != F.shape:
-                raise InputError(f"the life cycle's U is {U.shape} but its F is {F.shape}.")
-            return U + F, U, F
-        return _one_matrix(built, "A"), None, None
+            one_of("parameter", name, [*self._parameters, *self.years, *self.feedback])
+        merged = {k: jnp.asarray(x, float) for k, x in {**self._central, **(values or {})}.items()}
+        A, *parts = self.on_average(merged, self.built)
+        return (A, parts[0], parts[1]) if parts else (A, None, None)
 
     def with_draws(
         self,
@@ -243,8 +298,10 @@ class Model(Inputs):
     ) -> Model:
         from jaxdemog.models.given import GivenTable, draws_for
 
-        values = draws_for(list(self._parameters), GivenTable(draws, read), columns)
+        table = GivenTable(draws, read)
+        values = draws_for(list(self._parameters), table, columns)
         model = copy.copy(self)
+        model.notes = (*self.notes, *table.notes, f"{table.name} gives {', '.join(values)}.")
         model._release(list(values))
         for name, column in values.items():
             model._define(name, Empirical(column))
@@ -253,18 +310,43 @@ class Model(Inputs):
         return model
 
     def source_text(self) -> str | None:
-        return self._text or _source_of(self._life_cycle)
+        return self._text or source_of(self._life_cycle)
+
+    def traced(
+        self, function: Callable[..., Any], *shapes: tuple[int, ...], totals: bool = False
+    ) -> Trace:
+        """``function(p, *arrays)`` as it is now. `p` has the parameters, and feedback `totals`."""
+        names, dtype = (
+            [*self._parameters, *(self.feedback if totals else ())],
+            jnp.result_type(float),
+        )
+
+        def of_arrays(*arrays: Array) -> list[Array]:
+            found = function(dict(zip(names, arrays, strict=False)), *arrays[len(names) :])
+            return [array.astype(dtype) for array in jax.tree.leaves(found)]
+
+        abstract = [jax.ShapeDtypeStruct(shape, dtype) for shape in [()] * len(names) + [*shapes]]
+        return Trace("the life cycle", self._life_cycle, of_arrays, *abstract)
 
     def trace(self) -> Trace:
-        """The life cycle as it is now, from each parameter in turn to `A`, and `U` and `F`."""
-        dtype = jnp.result_type(float)
+        """The life cycle as it is now, from the parameters and feedback totals to its matrices."""
+        return self.traced(lambda p: self.on_average(p, self.built), totals=True)
 
-        def build(*values: Array) -> list[Array]:
-            built = self.matrices(dict(zip(self._parameters, values, strict=True)))
-            return [matrix.astype(dtype) for matrix in built if matrix is not None]
-
-        scalars = [jax.ShapeDtypeStruct((), dtype)] * len(self._parameters)
-        return Trace("the life cycle", self._life_cycle, build, *scalars)
+    @property
+    def assumed(self) -> list[str]:
+        """What a result that rests on one constant matrix has to say of it."""
+        parts = [f"{', '.join(self.feedback)} at 0 (no crowding)"] if self.feedback else []
+        if any(yearly.kind != "series" for yearly in self.years.values()):
+            parts.append("yearly values at their means, averaged over any rare events")
+        if "year" in self.formulas.used - {*self.formulas.known} or any(
+            y.kind == "series" for y in self.years.values()
+        ):
+            parts.append("the rates of the first year")
+        return (
+            [f"Growth rate and other measures of one matrix take {'; and '.join(parts)}."]
+            if parts
+            else []
+        )
 
     def __repr__(self) -> str:
         lines = [f"{self.name}: {len(self.stages)} stages"]
@@ -272,42 +354,6 @@ class Model(Inputs):
             spread = f"  {value!r}" if isinstance(value, Distribution) else ""
             lines.append(f"  {name} = {self._central[name]:.6g}{spread}")
         return "\n".join(lines)
-
-
-class PlainFunction(Inputs):
-    """A JAX function of named parameters, or of one mapping of them, with no life cycle."""
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        parameters: Mapping[Any, Any],
-        correlations: Mapping[tuple[str, str], float] | None = None,
-    ) -> None:
-        super().__init__(parameters, correlations=correlations)
-        self.function, self.name = function, str(getattr(function, "__name__", "function"))
-        arguments = inspect.signature(function).parameters
-        named = {key: a for key, a in arguments.items() if a.kind is not a.VAR_KEYWORD}
-        required = [key for key, argument in named.items() if argument.default is argument.empty]
-        self._takes: list[str] | None = None  # None if it takes one mapping
-        if len(required) != 1 or required[0] in self._parameters:
-            for name in required:
-                one_of("parameter", name, self._parameters)
-            self._takes = [n for n in self._parameters if n in named or len(named) < len(arguments)]
-
-    def __call__(self, p: Values) -> Any:
-        if self._takes is None:
-            return self.function(p)
-        return self.function(**{name: p[name] for name in self._takes})
-
-    def source_text(self) -> str | None:
-        return _source_of(self.function)
-
-
-def _source_of(function: Callable[..., Any]) -> str | None:
-    try:
-        return inspect.getsource(function)
-    except (OSError, TypeError):
-        return None
 
 
 def _one_matrix(value: Any, name: str) -> Array:

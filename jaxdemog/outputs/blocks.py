@@ -10,23 +10,31 @@ import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdemog.core.traces import Trace
 from jaxdemog.matrix.passes import Stack
 from jaxdemog.matrix.status import Status
-from jaxdemog.outputs import terms
+from jaxdemog.outputs import simulation, solving, terms
+from jaxdemog.outputs.computed import Computed
+from jaxdemog.outputs.dynamics import Course, Crowding
 from jaxdemog.outputs.sparse.pattern import Pattern
-from jaxdemog.outputs.table import MATRICES, TABLE
+from jaxdemog.outputs.table import MATRICES, SIMULATED, TABLE
 from jaxdemog.outputs.terms import GROWTH_RATE, Quantity, Term
 
 # Survival that sums to 1 in decimals may exceed it by rounding.
 SURVIVAL_LIMIT = {"float64": 1 + 1e-9, "float32": 1 + 1e-5}
+_OF_THE_BLOCK = {
+    "steady_state": solving.steady_state,
+    "stability": solving.stability,
+    "fates": simulation.fates,
+    "long_run": simulation.long_run,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,35 +46,17 @@ class Form:
     """
 
     life_cycle: Trace | None  # from every parameter to A, and U and F; None for a plain function
-    parameters: tuple[str, ...]
+    parameters: tuple[str, ...]  # and after them the totals on which the rates depend
     varying: tuple[str, ...]  # those that differ between rows
-    live: tuple[str, ...]  # the varying ones, then fixed ones whose slopes are wanted
+    live: tuple[str, ...]  # the varying ones, then others that a term moves or has slopes to
     stepped: tuple[str, ...]
     terms: tuple[Term, ...]
     pattern: Pattern | None  # None if only the general solver is to be used
     juveniles: tuple[bool, ...] | None  # by stage, if the model says which they are
     precision: str
-
-
-class Computed(NamedTuple):
-    """A term's values, each row's `Status`, and whether the sparse solver vouches for the row."""
-
-    values: Any
-    status: Any = 0
-    trusted: Any = True
-
-    def after(self, *others: Computed) -> Computed:
-        """These values, with the faults of those that they came from."""
-        status, trusted = self.status, self.trusted
-        for other in others:
-            status, trusted = _first_cause(status, other.status), trusted & other.trusted
-        return Computed(self.values, status, trusted)
-
-
-def _first_cause(a: Any, b: Any) -> Any:
-    if a is b or isinstance(b, int):
-        return a
-    return b if isinstance(a, int) else jnp.where((a == 0) | ((b != 0) & (b < a)), b, a)
+    crowding: Crowding | None = None  # each of these is there if some term needs it
+    course: Course | None = None
+    uncrowded: Course | None = None
 
 
 def columns_of(values: Any, rows: int) -> list[Array]:
@@ -103,6 +93,14 @@ class DenseBlock:
         status = jnp.where(missing, Status.MISSING, jnp.where(negative, Status.NEGATIVE, status))
         return Computed(arrays, status, ~self.valid | found.trusted)
 
+    @property
+    def doubtful(self) -> Any:
+        """Whether some stage's survival exceeds 1, or a simulated year was impossible."""
+        runs = [self._found.get(Quantity(name)) for name in SIMULATED]
+        return functools.reduce(
+            jnp.logical_or, [r.values[-1] > 0 for r in runs if r], self._survival_above_one
+        )
+
     def _compute(self, term: Term) -> Computed:
         match term:
             case terms.Parameter(name):
@@ -122,10 +120,29 @@ class DenseBlock:
                 return self._growth_gradient() if of == GROWTH_RATE else self._gradient(of)
             case terms.Slopes():
                 return self._slopes(term)
+            case terms.Solved():
+                return solving.solved(self, term)
+            case terms.Given(of, name, value):
+                there = self.changed({name: self[value].values})
+                values = jnp.where(there.valid, there[of].values, jnp.nan)
+                return Computed(values, 0, there[of].trusted | ~there.valid).after(self[value])
 
-    def _each_row(self, trace: Trace, values: Mapping[str, Array], *more: Array) -> list[Array]:
-        """A trace of every parameter and of `more`. Its results have the rows first."""
-        arguments = [*values.values(), *more]
+    @property
+    def state(self) -> tuple[list[Array], Array]:
+        return self.live, self.constants
+
+    def changed(self, values: Mapping[str, Array], state: Any = None) -> DenseBlock:
+        """These rows, or those of another `state`, with some live values replaced."""
+        live, constants = state or self.state
+        given = dict(zip(self.form.live, live, strict=True)) | dict(values)
+        return type(self)(self.form, given, lax.stop_gradient(constants), self.rows)
+
+    def each_row(self, trace: Trace, *more: Array) -> list[Array]:
+        """A trace of the parameters and of `more`. Its results have the rows first."""
+        values = [*self.values.values()][: len(trace.jaxpr.in_avals) - len(more)]
+        return self._each_row(trace, [*values, *more])
+
+    def _each_row(self, trace: Trace, arguments: Sequence[Array]) -> list[Array]:
         axes = [-1 if argument.ndim else None for argument in arguments]
         return jax.vmap(trace, axes, axis_size=self.rows)(*arguments)
 
@@ -133,7 +150,7 @@ class DenseBlock:
         """The matrices at these values of the live parameters."""
         assert self.form.life_cycle is not None
         values = self.values | dict(zip(self.form.live, live, strict=True))
-        return self._each_row(self.form.life_cycle, values)
+        return self._each_row(self.form.life_cycle, [*values.values()])
 
     @cached_property
     def matrices(self) -> list[Array]:
@@ -158,7 +175,7 @@ class DenseBlock:
         return ~(self._faults[0] | self._faults[1])
 
     @cached_property
-    def doubtful(self) -> Any:
+    def _survival_above_one(self) -> Any:
         """Whether some stage's survival exceeds 1."""
         if len(self.matrices) < 2:
             return False
@@ -175,6 +192,8 @@ class DenseBlock:
             return Computed(jnp.where(self.valid, jnp.moveaxis(matrix, 0, -1), jnp.nan))
         if name == "juveniles" and self.form.juveniles is not None:
             return Computed(jnp.tile(jnp.array(self.form.juveniles)[:, None], self.rows))
+        if name in _OF_THE_BLOCK:
+            return _OF_THE_BLOCK[name](self)
         entry = TABLE[name]
         needs = [self[Quantity(need)] for need in entry.needs]
         given = [jnp.asarray(n.values) if isinstance(n.values, list) else n.values for n in needs]
@@ -192,7 +211,7 @@ class DenseBlock:
         defined = jnp.ones(self.rows, bool)
         for array in arrays:
             defined &= ~jnp.isnan(array).reshape(-1, self.rows).any(axis=0)
-        results = self._each_row(trace, self.values, *arrays)
+        results = self.each_row(trace, *arrays)
         values = [jnp.where(defined, jnp.moveaxis(result, 0, -1), jnp.nan) for result in results]
         return Computed(values).after(*needs)
 

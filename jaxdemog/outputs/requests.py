@@ -12,16 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdemog.core.errors import InputError, at, suggest
+from jaxdemog.core.errors import InputError, at, one_of, suggest
 from jaxdemog.core.traces import Trace
 from jaxdemog.matrix.elimination import Arc
 from jaxdemog.models.expressions import LONGEST_EXPRESSION, Expression
-from jaxdemog.models.model import Inputs, Model, PlainFunction, Values
+from jaxdemog.models.inputs import Inputs, PlainFunction
+from jaxdemog.models.model import Model
+from jaxdemog.models.scope import Values
 from jaxdemog.outputs import table
-from jaxdemog.outputs.terms import GROWTH_RATE, Applied, Parameter, Pick, Quantity, Slopes, Term
+from jaxdemog.outputs.terms import (
+    GROWTH_RATE,
+    Applied,
+    Given,
+    Parameter,
+    Pick,
+    Quantity,
+    Slopes,
+    Solved,
+    Term,
+)
 
 OutputsLike = str | Callable[..., Any] | Sequence[Any] | Mapping[str, Any]
 
+SEARCHES = ("solve", "maximize", "minimize")
 SLOPES = ("elasticity", "sensitivity")
 BUILT_IN = (*(name for name, entry in table.TABLE.items() if entry.unit is not None), *SLOPES)
 # These always mean the built-in output. Any other gives way to a user's name, so that adding an
@@ -67,6 +80,7 @@ class Resolver:
         self._own: dict[str, Requested] = {}
         self._results = self._of_plain(model) if isinstance(model, PlainFunction) else {}
         self._own |= self._results
+        self._waiting = dict(model.outputs)  # each is worked out when it is first named
 
     def resolve(self, outputs: OutputsLike | None) -> dict[str, Requested]:
         """By name, in order. None stands for all that a plain function returns."""
@@ -83,14 +97,9 @@ class Resolver:
         found: dict[str, dict[str, Requested]] = {}
         # Unnamed text comes last, so that it can use all that has a name.
         for name in sorted(sources, key=lambda key: sources[key] == key):
-            if isinstance(source := sources[name], str):
-                found[name] = {name: self._text(source.strip())}
-            elif isinstance(source, Requested):
-                found[name] = {name: source}
-            elif callable(source):
-                found[name] = self._function(name, source)
-            else:
-                raise InputError(f"output {name!r} must be a name, a formula or a function.")
+            found[name] = self._define(name, source := sources[name])
+            if source == name and f"{name}.best" in self._own:
+                found[name][f"{name}.best"] = self._own[f"{name}.best"]
             if source != name:
                 self._own |= found[name]
         requests: dict[str, Requested] = {}
@@ -100,8 +109,72 @@ class Resolver:
         whole = {c for name, r in requests.items() if r.labels for c in r.columns(name)}
         return {n: r for n, r in requests.items() if not (n in whole and sources.get(n) == n)}
 
+    def _define(self, name: str, source: Any) -> dict[str, Requested]:
+        if isinstance(source, str):
+            return {name: self._text(source.strip())}
+        if isinstance(source, Requested):
+            return {name: source}
+        if isinstance(source, Mapping):
+            with at(f"output {name!r}"):
+                return self._solved(name, source)
+        if not callable(source):
+            raise InputError(f"output {name!r} must be a name, a formula in quotes or a function.")
+        return self._function(name, source)
+
+    def _single(self, text: Any) -> Term:
+        if isinstance(text, bool) or not isinstance(text, str | int | float):
+            raise InputError(f"expected a number or a formula, not {text!r:.60}.")
+        if (found := self._text(str(text).strip())).labels is not None:
+            raise InputError(f"name one column, as in {found.columns(str(text))[0]}.")
+        return found.term
+
+    def _solved(self, name: str, spec: Mapping[str, Any]) -> dict[str, Requested]:
+        kinds = [
+            key for key in spec if one_of("key", key, (*SEARCHES, "for", "within")) in SEARCHES
+        ]
+        ends = spec.get("within")
+        if (
+            len(kinds) != 1
+            or "for" not in spec
+            or not isinstance(ends, list | tuple)
+            or len(ends) != 2
+        ):
+            raise InputError(
+                'write { solve = "growth_rate = 1", for = "fishing", within = [0, 1] }, or the '
+                "same with maximize or minimize."
+            )
+        if all(isinstance(end, int | float) for end in ends) and not ends[0] < ends[1]:
+            raise InputError("within goes from the lower value to the higher.")
+        parameter = one_of("parameter", spec["for"], self._model.parameters)
+        within = self._single(ends[0]), self._single(ends[1])
+        place = Solved(self._single(searched(spec)), parameter, within, kinds[0] != "solve")
+        if kinds[0] == "solve":
+            return {name: Requested(place)}
+        best = Given(self._single(spec[kinds[0]]), parameter, place)
+        return {name: Requested(place), f"{name}.best": Requested(best)}
+
+    def _of_the_model(self, name: str) -> None:
+        """Work out one of the model's own outputs, if `name` is such."""
+        if name in self._waiting:
+            if (source := self._waiting[name]) is None:
+                raise InputError(f"the output {name} depends on itself.")
+            if name in _RESERVED or name in self._model.parameters:
+                raise InputError(f"[outputs] {name}: a parameter or built-in output has that name.")
+            self._waiting[name] = None
+            self._own = self._define(name, source) | self._own
+            del self._waiting[name]
+
     def _lookup(self, name: str) -> Requested | None:
-        is_built_in = name in self._built_in
+        self._of_the_model(name.partition(".")[0])
+        is_built_in, model = name in self._built_in, self._model
+        if (
+            isinstance(model, Model)
+            and name in model.formulas.derived
+            and name not in {*_RESERVED, *self._own}
+        ):
+            return self._traced(
+                name, self._traced, {}, lambda p, _: model.on_average(p, lambda s: s[name])
+            )[""]
         if name in self._model.parameters:
             if is_built_in and name in _RESERVED:
                 raise InputError(f"{name!r} is both an output and a parameter. Rename the latter.")
@@ -118,7 +191,7 @@ class Resolver:
 
     def _quantity(self, name: str) -> Requested:
         stages = self._model.stages
-        if table.needs_split(name) and not self._model.is_split:
+        if table.rests_on(name) & {"U", "F"} and not self._model.is_split:
             raise InputError(
                 f"{name} needs survival and reproduction apart. "
                 "Have the life cycle return (U, F) instead of A."
@@ -127,6 +200,9 @@ class Resolver:
             return Requested(Quantity(name), shape=(len(stages),) * 2)
         axis, arcs = table.TABLE[name].axis, None
         labels = stages if axis == table.STAGE else tuple(axis) or None
+        if axis == table.COUNT:
+            assert isinstance(self._model, Model)
+            labels = (*stages, *(f"{t} of all" if t in stages else t for t in self._model.totals))
         if axis == table.TRANSITION:
             arcs = tuple(self._arcs())
             labels = tuple(f"{stages[j]} -> {stages[i]}" for i, j in arcs)
@@ -162,13 +238,14 @@ class Resolver:
             return self._traced("the formula", formula, needs, lambda p, x: formula(p | x))[""]
 
     def _names(self) -> list[str]:
-        return [*self._built_in, *self._own]
+        return [*self._built_in, *self._own, *self._waiting]
 
     def _reference(
         self, text: str, name: re.Match[str], depth: int
     ) -> tuple[Requested | None, int]:
         """What the text that begins with `name` refers to, if anything, and where that ends."""
         end, rest = name.end(), text[name.end() :]
+        self._of_the_model(name[0])
         if name[0] in SLOPES and rest.lstrip().startswith("("):
             levels = np.cumsum([(c == "(") - (c == ")") for c in rest])
             closing = [i for i, c in enumerate(rest) if c == ")" and levels[i] == 0]
@@ -268,6 +345,16 @@ class Resolver:
             labels = tuple("_".join(str(k + 1) for k in place) for place in places)
             results[key] = Requested(Pick(term, i), labels if result.shape else None, result.shape)
         return results
+
+
+def searched(spec: Mapping[str, Any]) -> str:
+    """The formula that a search brings to 0, or to its greatest."""
+    if "solve" not in spec:
+        return str(spec["maximize"]) if "maximize" in spec else f"-({spec['minimize']})"
+    sides = re.split(r"(?<![<>=!])==?(?![^()]*\))", str(spec["solve"]))
+    if len(sides) != 2:
+        raise InputError('solve takes one equation, such as "growth_rate = 1".')
+    return "({}) - ({})".format(*sides)
 
 
 def _longest(names: Sequence[str], text: str, start: int) -> str:

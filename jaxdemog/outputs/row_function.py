@@ -16,15 +16,24 @@ from jax import Array
 from jaxdemog.core.compiling import BRIEF, BULK, compiled
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.core.traces import digest
-from jaxdemog.models.model import Inputs, Model
+from jaxdemog.matrix.status import Status
+from jaxdemog.models.inputs import Inputs
+from jaxdemog.models.model import Model
 from jaxdemog.outputs.blocks import DenseBlock, Form
+from jaxdemog.outputs.dynamics import Course, Crowding, describe_course
 from jaxdemog.outputs.requests import OutputsLike, Requested, Resolver
+from jaxdemog.outputs.simulation import RELATIVE_STEP
 from jaxdemog.outputs.sparse.pattern import Pattern, pattern_of
 from jaxdemog.outputs.sparse.tracing import is_slow
 from jaxdemog.outputs.steps import Extent, Step, may_jump, steps_of
-from jaxdemog.outputs.terms import Applied, Joined, Slopes, Term, within
+from jaxdemog.outputs.table import SIMULATED, SOLVED, rests_on
+from jaxdemog.outputs.terms import Applied, Joined, Quantity, Slopes, Solved, Term, within
 
 MOST_COLUMNS = 20_000
+_REMEDIES = {
+    Status.UNBOUNDED: "No total stops the population from growing, so it has no equilibrium.",
+    Status.NO_SOLUTION: "Widen `within`, or check that the rates change smoothly with the totals.",
+}
 
 
 class RowFunction:
@@ -49,12 +58,13 @@ class RowFunction:
         sparse: bool = True,
         synonyms: Mapping[str, str] | None = None,
     ) -> None:
-        self.model, self._central, varying = model, model.central, tuple(extents)
+        self.model, varying = model, tuple(extents)
+        self._central = model.central | dict.fromkeys(model.feedback, 0.0)
         names = tuple(self._central)
         self._extents = tuple(extents.get(n, Extent(x, x, x)) for n, x in self._central.items())
         with jax.core.eval_context(), jax.enable_x64(precision == "float64"):
             self._life_cycle = model.trace() if isinstance(model, Model) else None
-            slopes_of = names if all_slopes else varying
+            slopes_of = tuple(model.parameters) if all_slopes else varying
             resolver = Resolver(
                 model, slopes_of, lambda: self._pattern(varying).arcs, synonyms or {}
             )
@@ -65,7 +75,15 @@ class RowFunction:
             terms: tuple[Term, ...] = tuple(request.term for request in self.requests.values())
             slopes = [t for t in within(Joined(terms)) if isinstance(t, Slopes)]
             wanted = list(dict.fromkeys(name for term in slopes for name in term.names))
-            live = tuple(dict.fromkeys([*varying, *wanted]))
+            parts = list(within(Joined(terms)))
+            self._needs = set[str]().union(
+                *(rests_on(t.name) for t in parts if isinstance(t, Quantity))
+            )
+            in_time = self._in_time()
+            moved = [t.name for t in parts if isinstance(t, Solved)]
+            live = tuple(
+                dict.fromkeys([*varying, *wanted, *moved, *(model.feedback if in_time[0] else ())])
+            )
             self.steps = self.steps_in(wanted)
             if with_slopes:
                 terms += (
@@ -84,10 +102,43 @@ class RowFunction:
             pattern,
             model.juveniles,
             precision,
+            *in_time,
         )
         numbers = [*self._central.values(), *(x for step in self.steps.values() for x in step)]
         self.constants = np.array(numbers + (pattern.settings if pattern else []), precision)
         self._warn_of_own_steps(slopes)
+
+    def _in_time(self) -> tuple[Crowding | None, Course | None, Course | None]:
+        model, needs = self.model, self._needs
+        if not isinstance(model, Model):
+            return None, None, None
+        course = Course.of(model, True) if "fates" in needs else None
+        steady = needs & {*SOLVED} or (course and course.settings.initial == "equilibrium")
+        uncrowded = Course.of(model, False) if "long_run" in needs else None
+        return Crowding.of(model) if steady else None, course, uncrowded
+
+    @property
+    def notes(self) -> list[str]:
+        """What a result has to say of how these outputs were found."""
+        model, form = self.model, self.form
+        if not isinstance(model, Model):
+            return []
+        notes = [*model.notes, *(model.assumed if "A" in self._needs or "U" in self._needs else [])]
+        if form.crowding and model.years:
+            notes.append("An equilibrium is that of the average year.")
+        if form.course or form.uncrowded:
+            notes += describe_course(model)
+            count = model.population.trajectories
+            notes.append(
+                f"Every row has the same {count:,} trajectories of luck, so rows differ only by "
+                f"their parameters. They share one error: in a risk, an SE of "
+                f"{0.5 / count**0.5:.2g} at most."
+            )
+            if any(isinstance(term, Slopes) for term in within(Joined(form.terms))):
+                notes.append(
+                    f"Simulated slopes are differences of {RELATIVE_STEP:.0%} either side."
+                )
+        return notes
 
     def _pattern(self, live: Sequence[str]) -> Pattern:
         assert self._life_cycle is not None
@@ -126,18 +177,30 @@ class RowFunction:
     @property
     def is_slow(self) -> bool:
         """Whether a row takes so long that even a few repay optimising the code."""
-        return self._life_cycle is not None and is_slow(self._life_cycle.jaxpr.jaxpr)
+        return bool(self.form.course or self.form.uncrowded) or (
+            self._life_cycle is not None and is_slow(self._life_cycle.jaxpr.jaxpr)
+        )
 
     def at_centre(self) -> dict[str, float]:
         """Each column at the model's central values."""
         with jax.enable_x64(self.form.precision == "float64"):
-            values = jax.device_get(_ONE_ROW[self.is_slow](self.form, self.constants))
+            values, status, doubtful = jax.device_get(
+                _ONE_ROW[self.is_slow](self.form, self.constants)
+            )
+        if status[0] >= Status.UNBOUNDED:
+            warn(f"some outputs have no value: {Status(status[0]).text}. {_REMEDIES[status[0]]}")
+        if np.any(doubtful) and self._needs & {*SIMULATED}:
+            warn(
+                "some simulated years had a negative entry or a survival above 1. "
+                "`jaxdemog simulate` counts them."
+            )
         numbers = [x for array in values for x in array.ravel().tolist()]
         return dict(zip(self.columns, numbers, strict=True))
 
 
 def _one_row(form: Form, constants: Array) -> Any:
-    return DenseBlock(form, {}, constants, 1).results().values
+    block = DenseBlock(form, {}, constants, 1)
+    return *block.results()[:2], block.doubtful
 
 
 _ONE_ROW: dict[bool, Callable[..., Any]] = {

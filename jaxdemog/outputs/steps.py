@@ -19,7 +19,7 @@ from jax.extend import core
 from jaxdemog.core.compiling import BRIEF, BULK, compiled
 from jaxdemog.core.traces import Trace
 from jaxdemog.models.distributions import Distribution
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.sparse.tracing import is_slow
 
 _JUMPING = {"ceil", "floor", "round", "sign", "rem", "argmax", "argmin"}

@@ -1,7 +1,7 @@
 """The built-in outputs. Each is one function of one row, whose arguments name what it needs.
 
 An argument is `A`, `U`, `F` or another entry of this table. An entry works in every verb and in
-formulas, with derivatives that are exact.
+formulas, with derivatives. Those are exact, except that what is simulated has differences.
 """
 
 import dataclasses
@@ -19,7 +19,9 @@ from jaxdemog.matrix.status import Status
 T = TypeVar("T", bound=Callable[..., Any])
 
 MATRICES = ("A", "U", "F")
-STAGE, TRANSITION = "stage", "transition"
+# Like the matrices, these come from the block of rows: see solving.py and simulation.py.
+SOLVED, SIMULATED = ("steady_state", "stability"), ("fates", "long_run")
+STAGE, TRANSITION, COUNT = "stage", "transition", "stage, then total"
 LIFE_STAGES = ("fertility", "juvenile_survival", "adult_survival")
 
 
@@ -29,7 +31,7 @@ class Output:
 
     function: Callable[..., Any]
     unit: str | None = None
-    axis: str | tuple[str, ...] = ()  # STAGE, TRANSITION, or the labels of its columns
+    axis: str | tuple[str, ...] = ()  # STAGE, TRANSITION, COUNT, or the labels of its columns
     if_infinite: Status = Status.OK
     positive: bool = False  # whether it is always above 0, so that ratios of it make sense
 
@@ -51,9 +53,9 @@ def output(*about: Any, **more: Any) -> Callable[[T], T]:
     return enter
 
 
-def needs_split(name: str) -> bool:
-    """Whether it takes survival and reproduction apart."""
-    return name in ("U", "F") or (name in TABLE and any(map(needs_split, TABLE[name].needs)))
+def rests_on(name: str) -> set[str]:
+    """`name`, and all that it needs."""
+    return {name}.union(*map(rests_on, TABLE[name].needs if name in TABLE else ()))
 
 
 def of_matrices(names: Iterable[str], **known: Any) -> dict[str, Any]:
@@ -88,6 +90,14 @@ TABLE |= {
     "maturity": Output(ages.maturity),
     "maturity_probability": Output(lambda maturity: maturity[0][0], "share"),
     "age_at_maturity": Output(lambda maturity: maturity[1][0], "time steps"),
+    "equilibrium": Output(lambda steady_state: steady_state, "", COUNT),
+    "equilibrium_stability": Output(lambda stability: stability, "per time step"),
+    "stochastic_growth_rate": Output(lambda long_run: long_run[0], "per time step", positive=True),
+    "extinction_risk": Output(lambda fates: fates.extinction_risk, "chance"),
+    "minimum_size": Output(lambda fates: fates.minimum_size, ""),
+    "final_size": Output(lambda fates: fates.final_size, ""),
+    "recovery_time": Output(lambda fates: fates.recovery_time, "time steps"),
+    "impossible_years": Output(lambda fates: fates.impossible_years, "share"),
 }
 
 

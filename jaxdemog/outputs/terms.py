@@ -63,7 +63,28 @@ class Slopes:
     across_steps: bool = True  # if false, the derivative on the flat of a step
 
 
-Term: TypeAlias = Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes
+@dataclasses.dataclass(frozen=True)
+class Solved:
+    """The value of the parameter `name` at which `of` is 0, or is greatest."""
+
+    of: Term
+    name: str
+    within: tuple[Term, Term]
+    is_maximum: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """A term, with the parameter `name` at the `value` of another."""
+
+    of: Term
+    name: str
+    value: Term
+
+
+Term: TypeAlias = (
+    Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes | Solved | Given
+)
 
 GROWTH_RATE = Quantity("growth_rate")
 
@@ -77,3 +98,7 @@ def within(term: Term) -> Iterator[Term]:
                 yield from within(part)
         case Pick(of) | Gradient(of) | Slopes(of):
             yield from within(of)
+        case Solved(of, _, ends):
+            yield from within(Joined((of, *ends)))
+        case Given(of, _, value):
+            yield from within(Joined((of, value)))

@@ -1,10 +1,11 @@
 """Roughly how many values a row computes, which decides how many rows are taken at once."""
 
 from jaxdemog.outputs.blocks import Form
+from jaxdemog.outputs.dynamics import year_of
 from jaxdemog.outputs.sparse.block import SparseBlock
 from jaxdemog.outputs.sparse.tracing import work_in
 from jaxdemog.outputs.table import MATRICES, TABLE
-from jaxdemog.outputs.terms import GROWTH_RATE, Applied, Joined, Quantity, Slopes, within
+from jaxdemog.outputs.terms import GROWTH_RATE, Applied, Joined, Quantity, Slopes, Solved, within
 
 
 def work_of(form: Form) -> tuple[int, int]:
@@ -25,6 +26,11 @@ def work_of(form: Form) -> tuple[int, int]:
             extra += len(term.names)
             if term.of != GROWTH_RATE:
                 passes += 2 * (len(term.names) if isinstance(term.of, Joined) else 1)
+        elif isinstance(term, Solved):
+            passes *= 2
+    for course in filter(None, (form.course, form.uncrowded)):
+        settings = course.settings
+        extra += passes * settings.trajectories * settings.horizon * year_of(course.year).work
     if needs_dense and form.pattern:
         fast += dense
     return passes * fast + extra, passes * dense + extra
@@ -34,6 +40,6 @@ _BY_STAGE = [name for name, entry in TABLE.items() if entry.axis]
 
 
 def _needs_matrices(name: str) -> bool:
-    if name in MATRICES or hasattr(SparseBlock, name):
-        return name in MATRICES
+    if name not in TABLE or hasattr(SparseBlock, name):
+        return name in (*MATRICES, "stability")
     return any(map(_needs_matrices, TABLE[name].needs))

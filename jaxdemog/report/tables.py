@@ -77,3 +77,12 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     safe.to_csv(
         path, index=False, header=header, encoding="utf-8-sig", errors="backslashreplace", mode="x"
     )
+
+
+def percent(share: float) -> str:
+    """Never 0 % or 100 % by rounding."""
+    if math.isnan(share):
+        return "-"
+    if share in (0, 1):
+        return f"{100 * share:.0f} %"
+    return f"{100 * share:.{max(1, math.ceil(-math.log10(100 * min(share, 1 - share))))}f} %"

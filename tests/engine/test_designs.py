@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 import jaxdemog as jd
 from jaxdemog.engine import uniforms
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 
 UNIT = Inputs({name: jd.Uniform(0, 1) for name in "abc"})
 CHUNK = 1024

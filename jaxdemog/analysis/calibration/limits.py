@@ -11,7 +11,7 @@ import numpy as np
 from jaxdemog.core.errors import InputError, listed, one_of, real_number
 from jaxdemog.models.dependence import Shares
 from jaxdemog.models.distributions import Distribution, Integer
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 
 Range: TypeAlias = tuple[float | None, float | None]
 Free: TypeAlias = str | Sequence[str] | Mapping[str, Range | None]

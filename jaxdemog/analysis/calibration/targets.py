@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxdemog.core.errors import InputError, at, warn
 from jaxdemog.inference.estimates import finite_number
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 from jaxdemog.models.stages import amounts
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction

@@ -66,7 +66,9 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
     if isinstance(source, Matrix):
         return source
     if isinstance(source, Model):
-        A, *parts = jax.device_get(jax.jit(source.trace())(*source.central.values()))
+        A, *parts = jax.device_get(
+            jax.jit(source.trace())(*source.central.values(), *[0.0] * len(source.feedback))
+        )
         return Matrix(np.asarray(A), source.stages, source.name, *parts)
     if isinstance(source, str | os.PathLike):
         found = load(source, read)

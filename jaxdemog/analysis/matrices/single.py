@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdemog.analysis.curves import curves
 from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices import derivatives, inputs
 from jaxdemog.analysis.matrices.measures import MATURITY, OF_LIFE_CYCLE, measure
@@ -81,6 +82,8 @@ class Analysis(Result):
     parameter_second_derivatives: pd.DataFrame | None = None
     outputs: dict[str, float] | None = None
     steps: dict[str, str] = dataclasses.field(default_factory=dict)
+    _remarks: Sequence[str] = ()
+    _curves: dict[str, Callable[[], Figure]] = dataclasses.field(default_factory=dict)
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -122,6 +125,9 @@ class Analysis(Result):
 
     def _notes(self) -> Sequence[str]:
         notes = [describe_growth(self.growth_rate)] if math.isfinite(self.growth_rate) else []
+        if any(note.startswith("Growth rate and") for note in self._remarks):
+            notes = [note.replace("In the long run", "By its matrix alone,") for note in notes]
+        notes += self._remarks
         if self.status != Status.OK.text:
             notes.append(f"Status: {self.status}. {_EXPLANATIONS[self.status]}")
         if self.period > 1:
@@ -137,7 +143,7 @@ class Analysis(Result):
             notes.append(f"Ages count from 1, in {self.start!r}. Times are in time steps.")
         if self.parameters is not None and (flat := self.parameters["sensitivity"] == 0).any():
             notes.append(f"A small change in {', '.join(flat.index[flat])} does nothing.")
-        return [*notes, *describe_steps(self.steps), *self.matrix.notes]
+        return list(dict.fromkeys([*notes, *describe_steps(self.steps), *self.matrix.notes]))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         names = ("growth_rate", "damping_ratio", *OF_LIFE_CYCLE, *MATURITY)
@@ -164,7 +170,7 @@ class Analysis(Result):
         return tables if self.life_table is None else tables | {"life_table": self.life_table}
 
     def _json(self) -> Mapping[str, Any]:
-        document = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        document = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         for name, table in document.items():
             if isinstance(table, pd.DataFrame):
                 by_age = name == "life_table"
@@ -177,16 +183,16 @@ class Analysis(Result):
             **document,
             "matrix": self.matrix.A,
             "elasticity_by_process": self._elasticity_by_process() or None,
-            "notes": self.matrix.notes,
+            "notes": list(dict.fromkeys([*self._remarks, *self.matrix.notes])),
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         from jaxdemog.analysis.matrices import figures as matrices
         from jaxdemog.analysis.matrices import life_cycle_figure as life_cycle
 
-        figures = {}
+        figures = dict(self._curves)
         if np.isfinite(self.elasticity).all():
-            figures = {
+            figures |= {
                 "elasticity": lambda: matrices.elasticity_bars(self.by_transition, self.parameters),
                 "heat_maps": lambda: matrices.heat_maps(
                     self.matrix, self.sensitivity, self.elasticity
@@ -261,6 +267,9 @@ def analyze(
         derivatives.require_few(int(np.sum(found.A > 0)), len(found.A), "transitions")
         derivatives.require_few(len(getattr(source, "parameters", ())), len(found.A), "parameters")
     function = None
+    if outputs is None and isinstance(source, Model) and not first and scale == "stable_stage":
+        steady = ["equilibrium", "equilibrium_stability"] if source.feedback else []
+        outputs = [*source.outputs, *steady] or None
     if outputs is not None:
         if first or scale != "stable_stage":
             raise InputError("outputs take no start or scale. Ask for them in a run of their own.")
@@ -282,7 +291,25 @@ def analyze(
         values |= derivatives.by_parameter(source, second_derivatives)
     if function is not None:
         values["outputs"] = function.at_centre()
+        values["_curves"] = curves(function.model, function.columns, uncertain=False)
+    said = [*getattr(source, "assumed", ()), *(function.notes if function else ())]
+    values["_remarks"] = [*dict.fromkeys(said), *_describe_equilibrium(values.get("outputs", {}))]
     return Analysis(found, found.stages[first], **values)
+
+
+def _describe_equilibrium(outputs: Mapping[str, float]) -> list[str]:
+    size, radius = (
+        outputs.get("equilibrium.total", math.nan),
+        outputs.get("equilibrium_stability", math.nan),
+    )
+    if not size > 0:
+        return ["The population cannot persist: its equilibrium is 0."] if size == 0 else []
+    kind = (
+        "stable" if radius < 1 else "unstable, so numbers cycle or move away" if radius >= 1 else ""
+    )
+    return [
+        f"Crowding stops growth at {size:,.5g} animals." + (f" That is {kind}." if kind else "")
+    ]
 
 
 def _as_model(source: Any, found: Matrix) -> Model:

@@ -21,6 +21,7 @@ from jaxdemog.engine.workers import cores, in_order
 from jaxdemog.matrix.status import TEXTS
 from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
+from jaxdemog.report.tables import percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +45,7 @@ class SweepResult(Result):
     ) -> None:
         self._about, self._rows = about, rows if about["keep_rows"] else None
         self._names: list[str] = about["columns"]
+        self._curves: dict[str, Callable[[], Figure]] = {}  # these need the model itself
         if summary is not None:
             self._summary = summary
 
@@ -230,7 +232,7 @@ class SweepResult(Result):
         if not math.isnan(self.share_declining):
             known = int(self._summary.declining[1])
             which = "them" if known == len(self) else f"the {known:,} with an answer"
-            notes.append(f"The population declines in {_percent(self.share_declining)} of {which}.")
+            notes.append(f"The population declines in {percent(self.share_declining)} of {which}.")
         if self.failed:
             causes = ", ".join(f"{t} {n:,}" for t, n in self._statuses().items() if t != "ok")
             notes.append(
@@ -244,7 +246,7 @@ class SweepResult(Result):
         ]
         if flat:
             notes.append(f"Small changes in {', '.join(flat)} have no effect here.")
-        notes += describe_steps(self._about.get("steps", {}))
+        notes += [*self._about.get("notes", ()), *describe_steps(self._about.get("steps", {}))]
         if "steps" not in self._about and members(self._about, "elasticity"):
             notes.append(
                 "An earlier release computed these elasticities. For a parameter that acts in "
@@ -279,7 +281,7 @@ class SweepResult(Result):
             if ranked := self._ranking(family):
                 caption = f"{label.title()}s by elasticity (% change in growth rate for 1 % more)"
                 found = tables[caption] = table(dict(ranked), label)
-                found["most elastic in"] = found["most elastic in"].map(_percent)
+                found["most elastic in"] = found["most elastic in"].map(percent)
         if self._per_unit:
             caption = "Parameters that span zero (% change in growth rate for one unit more)"
             tables[caption] = table(self._per_unit, "parameter")
@@ -299,6 +301,7 @@ class SweepResult(Result):
             "summary": self._usual,
             "steps": self._about.get("steps", {}),
             "per_unit": self._per_unit,
+            "notes": self._notes(),
             "device": timing.get("device"),
             "rows_per_second": timing["rows"] / timing["seconds"] if timing["rows"] else None,
         }
@@ -325,13 +328,4 @@ class SweepResult(Result):
                 if view.y is not None:
                     chosen = [self._names[i] for i in members(self._about, family)]
                     figures[name] = functools.partial(view.most_elastic, chosen)
-        return figures
-
-
-def _percent(share: float) -> str:
-    """Never 0 % or 100 % by rounding."""
-    if math.isnan(share):
-        return "-"
-    if share in (0, 1):
-        return f"{100 * share:.0f} %"
-    return f"{100 * share:.{max(1, math.ceil(-math.log10(100 * min(share, 1 - share))))}f} %"
+        return figures | self._curves

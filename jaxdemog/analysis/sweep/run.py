@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 
+from jaxdemog.analysis.curves import curves
 from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.analysis.sweep.result import SweepResult
 from jaxdemog.core.errors import InputError, warn
@@ -25,6 +26,7 @@ from jaxdemog.engine.store import Store, claim
 from jaxdemog.engine.summary import Summary
 from jaxdemog.engine.workers import Progress, cores, feeders, in_order
 from jaxdemog.matrix.status import Status
+from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import OutputsLike
 
 DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
@@ -70,9 +72,15 @@ def sweep(
     >>> result["growth_rate"].round(4)
     array([0.9602, 1.0676])
     """
-    asked = None if callable(model) and outputs is DEFAULT_OUTPUTS else outputs
-    job = PreparedSweep(as_studied(model, parameters), design, asked, precision, chunk_size)
+    studied = as_studied(model, parameters)
+    asked = usual_outputs(studied) if outputs is DEFAULT_OUTPUTS else outputs
+    job = PreparedSweep(studied, design, asked, precision, chunk_size)
     return run(job, out, resume, keep_rows, scheduler, progress)
+
+
+def usual_outputs(model: Inputs) -> OutputsLike | None:
+    """Growth rate, its elasticities and the model's own outputs; or all that a function gives."""
+    return [*DEFAULT_OUTPUTS, *model.outputs] if model.stages else None
 
 
 def open_sweep(path: str | os.PathLike[str]) -> SweepResult:
@@ -125,6 +133,7 @@ def run(
                 summary = _streamed(job, about, store, scheduler, tell, timing)
             store.finish(summary, timing)
         result, codes = SweepResult(store.manifest, store, summary), summary.codes
+    result._curves = curves(job.model, job.columns, uncertain=True)
     warn_of_survival(int(codes[DOUBTFUL:].sum()), job.rows)
     if codes.reshape(-1, DOUBTFUL)[:, [Status.MISSING, Status.NEGATIVE]].sum() == job.rows:
         warn(
@@ -137,7 +146,8 @@ def run(
 def warn_of_survival(doubtful: int, rows: int) -> None:
     if doubtful:
         warn(
-            f"in {doubtful:,} of {rows:,} rows, survival from some stage adds up to more than 1. "
+            f"in {doubtful:,} of {rows:,} rows, survival from some stage adds up to more than 1, "
+            "or a simulated year had such a survival or a negative entry. "
             "Check the ranges of the parameters, and that offspring count as reproduction."
         )
 

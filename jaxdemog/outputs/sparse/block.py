@@ -21,7 +21,8 @@ from jaxdemog.matrix.descriptors import log_ratio_time
 from jaxdemog.matrix.elimination import Arc, Plan, plan_around
 from jaxdemog.matrix.passes import Passes, Stack, Taped, Unrolled, Vectors
 from jaxdemog.matrix.sparse import greatest, least, pick, scaled, times, total
-from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, Computed, DenseBlock, Form
+from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, DenseBlock, Form
+from jaxdemog.outputs.computed import Computed
 from jaxdemog.outputs.sparse.graph import Evaluation
 from jaxdemog.outputs.table import are_adult
 from jaxdemog.outputs.terms import Quantity, Term
@@ -91,7 +92,7 @@ class SparseBlock(DenseBlock):
         return take(padded, [slots.get(place, len(slots)) for place in wanted])
 
     @cached_property
-    def doubtful(self) -> Any:
+    def _survival_above_one(self) -> Any:
         if len(self._parts) == 1 or not len(self._parts[_U]):
             return False
         most = greatest(self._column_sums(_U, self._parts[_U])[1])

@@ -1,0 +1,72 @@
+"""Drawing what a model's searches look through, such as yield against effort."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdemog.engine.designs import Rows, sample
+from jaxdemog.engine.prepared import PreparedSweep
+from jaxdemog.models.inputs import Inputs
+from jaxdemog.outputs.requests import searched
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POINTS, _DRAWS = 81, 128
+
+
+def curves(
+    model: Inputs, columns: Collection[str], uncertain: bool
+) -> dict[str, Callable[[], Figure]]:
+    """A figure for each maximum or minimum among `columns` whose range is two numbers."""
+    return {
+        f"curve of {name}": functools.partial(
+            _curve, model, spec, uncertain and bool(model.sources)
+        )
+        for name, spec in model.outputs.items()
+        if name in columns and isinstance(spec, Mapping) and "solve" not in spec
+        if all(isinstance(end, int | float) for end in spec["within"])
+    }
+
+
+def _curve(model: Inputs, spec: Mapping[str, Any], uncertain: bool) -> Figure:
+    from jaxdemog.analysis.risk.figures import bands
+    from jaxdemog.report.style import BLUE, VERMILION, panels, plain
+
+    name, what = spec["for"], str(spec.get("maximize", spec.get("minimize")))
+    sign, drawn = 1 if searched(spec) == what else -1, {}
+    if uncertain:
+        design = sample(_DRAWS)
+        columns = design.columns(model, _DRAWS, "float64")(0)
+        drawn = dict(zip(design.varying(model), map(np.asarray, columns), strict=True))
+
+    def along(x: np.ndarray) -> np.ndarray:
+        rows = {key: np.repeat(column, len(x)) for key, column in drawn.items()}
+        rows[name] = np.tile(x, _DRAWS if uncertain else 1)
+        sweep = PreparedSweep(model, Rows(rows, "the curve"), {"height": what})
+        return sweep.compute(range(sweep.rows), 1).values[-1].reshape(-1, len(x))
+
+    x = np.linspace(spec["within"][0], spec["within"][1], _POINTS)
+    # Most of the range may be flat, past the effort that ends the population.
+    changing = np.flatnonzero((np.abs(np.diff(along(x))) > 0).mean(axis=0) > 0.02)
+    x = np.linspace(x[0], x[min(changing.max(initial=0) + 2, _POINTS - 1)], _POINTS)
+    heights = np.ma.masked_invalid(along(x))
+    figure, (axes,) = panels()
+    levels = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
+    table = {
+        key: np.array([np.quantile(c.compressed(), q) if c.count() else np.nan for c in heights.T])
+        for key, q in levels.items()
+    }
+    if uncertain:
+        bands(axes, x, table)
+    else:
+        axes.plot(x, table["median"], color=BLUE, label="at the central values")
+    best = np.nan_to_num(sign * table["median"], nan=-np.inf).argmax()
+    axes.plot(x[best], table["median"][best], "o", color=VERMILION, label="best of this curve")
+    axes.set(xlabel=plain(name), ylabel=plain(what), xmargin=0)
+    figure.legend(loc="outside upper left", ncols=4, frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""`simulate`: populations followed through good and bad years."""
