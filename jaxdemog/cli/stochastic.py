@@ -43,8 +43,12 @@ def command(
         str | None,
         typer.Option(metavar="A,B,...", help="Stages that count towards it. By default, all."),
     ] = None,
-    horizon: Annotated[int, typer.Option(help="Time steps over which to find the risk.")] = 50,
-    trajectories: Annotated[int, typer.Option(help="Simulations behind the risk.")] = 10_000,
+    horizon: Annotated[
+        int | None, typer.Option(help="Time steps over which to find the risk. By default, 50.")
+    ] = None,
+    trajectories: Annotated[
+        int | None, typer.Option(help="Simulations behind the risk. By default, 10,000.")
+    ] = None,
     seed: common.Seed = 0,
     stages: matrix_options.Stages = None,
     where: matrix_options.Where = None,

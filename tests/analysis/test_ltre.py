@@ -67,3 +67,9 @@ def test_new_names_settle_different_spellings():
 def test_impossible_comparisons_are_refused(matrices, options, message):
     with pytest.raises(jd.InputError, match=message):
         jd.ltre(matrices, **options)
+
+
+def test_contributions_that_miss_the_difference_say_so():
+    far, near = ([[[0, 2], [0.5, 0]], [[0, f], [0.5, 0]]] for f in (200, 2.2))
+    assert "miss the observed value" in repr(jd.ltre(far))
+    assert "miss the observed value" not in repr(jd.ltre(near)) + repr(jd.ltre(far, method="exact"))

@@ -92,3 +92,16 @@ def test_stages_go_by_name():
 def test_impossible_projections_are_refused(matrix, initial, steps, message):
     with pytest.raises(jd.InputError, match=message):
         jd.project(matrix, initial, steps)
+
+
+@pytest.mark.parametrize(
+    ("start", "rate", "headline"),
+    [
+        ([0, 0, 100], 0.8, "From this start, in the long run the population declines by 20 %"),
+        ([0, 1, 100], 0.3 + 0.84**0.5, "In the long run the population grows by 21.7 %"),
+    ],
+)
+def test_the_headline_is_of_this_start(start, rate, headline):
+    result = jd.project([[0, 1.5, 0], [0.5, 0.6, 0], [0, 0.2, 0.8]], start, 2)
+    assert result.to_dict()["start_growth_rate"] == pytest.approx(rate)
+    assert headline in repr(result)

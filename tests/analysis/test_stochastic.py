@@ -62,6 +62,52 @@ def test_the_patch_that_wins_need_not_be_the_best_on_average():
     assert_allclose(result.elasticity, [[0, 0], [0, 1]], atol=1e-9)
 
 
+def test_a_slower_but_more_variable_patch_does_not_blur_the_winner():
+    result = jd.stochastic_growth([np.diag([1.5, 1.02]), np.diag([0.66, 1])], steps=120)
+    assert result.growth_rate.value == pytest.approx(1.02**0.5, rel=1e-12)
+    assert_allclose(result.elasticity, [[0, 0], [0, 1]], atol=1e-12)
+
+
+def test_a_patch_of_several_stages_is_simulated_alone():
+    patch = MEAN + DEPARTURES
+    matrices = np.zeros((3, 3, 3))
+    matrices[:, 1:, 1:], matrices[:, 1, 0] = patch, 0.1
+    matrices[:, 0, 0] = 0.999 * in_turn(patch) * np.array([4, 1, 0.25])
+    result = jd.stochastic_growth(matrices, transitions=IN_TURN, steps=120)
+    assert result.growth_rate.value == pytest.approx(in_turn(patch), rel=1e-10)
+    assert_allclose([result.elasticity[1:, 1:].sum(), abs(result.elasticity[:, 0]).sum()], [1, 0])
+
+
+def test_patches_that_tie_are_warned_of():
+    with pytest.warns(jd.DemographyWarning, match="cannot be told apart"):
+        jd.stochastic_growth([np.diag([2, 1]), np.diag([1, 2])], steps=120)
+
+
+def test_the_headline_is_of_this_start():
+    matrices = [[[1.5, 0], [0.2, 0.9]], [[1.2, 0], [0.2, 0.4]]]
+    old, young = (
+        jd.stochastic_growth(matrices, steps=120, initial=start, threshold=1, horizon=6)
+        for start in ([0, 100], [100, 0])
+    )
+    assert old.start_growth_rate.value == pytest.approx(0.6)
+    assert "From this start, in the long run the population declines by 40 %" in repr(old)
+    assert young.start_growth_rate.value == old.growth_rate.value == pytest.approx(1.8**0.5)
+    assert "In the long run the population grows by 34.2 %" in repr(young)
+    assert "under 0.038 %: none of 10,000 runs" in repr(young)
+
+
+def test_distributions_that_were_not_used_are_named():
+    with pytest.warns(jd.DemographyWarning, match="nothing varies.*not its distributions"):
+        result = jd.stochastic_growth("stages", steps=20)
+    assert "Nothing varies" in repr(result)
+
+
+@pytest.mark.parametrize("option", ["horizon", "trajectories"])
+def test_an_option_of_the_risk_is_not_ignored_without_one(option):
+    with pytest.warns(jd.DemographyWarning, match=f"{option} was not used"):
+        jd.stochastic_growth(SCALARS, steps=100, **{option: 50})
+
+
 def test_a_fatal_year_makes_extinction_certain():
     result = jd.stochastic_growth([[[0.0]], [[3.0]]], steps=100)
     assert result.growth_rate.value == 0
@@ -71,7 +117,11 @@ def test_a_fatal_year_makes_extinction_certain():
 
 def test_slow_settling_is_warned_of():
     with pytest.warns(jd.DemographyWarning, match="more steps"):
-        jd.stochastic_growth([np.diag([1, 0.99]), np.diag([1, 0.99])], steps=100)
+        jd.stochastic_growth(
+            [[[1, 1e-4], [1e-4, x]] for x in (0.9, 1.1)],
+            transitions=[[0.999, 0.001], [0.001, 0.999]],
+            steps=100,
+        )
 
 
 @pytest.mark.parametrize("counted", [None, ["stage 2"]])
@@ -97,7 +147,9 @@ def test_extinction_risk_agrees_with_enumeration(counted):
 
 
 def test_touching_the_threshold_is_not_falling_below_it():
-    result = jd.stochastic_growth([[[0.5]]], steps=100, initial=40, threshold=10, horizon=4)
+    with pytest.warns(jd.DemographyWarning, match="nothing varies"):
+        result = jd.stochastic_growth([[[0.5]]], steps=100, initial=40, threshold=10, horizon=4)
+    assert "The one projection falls below 10 at time 3." in repr(result)
     assert result.extinction["risk"].tolist() == [0, 0, 0, 1, 1]
 
 

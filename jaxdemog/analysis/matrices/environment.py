@@ -12,7 +12,7 @@ from jaxdemog.analysis.matrices.structure import structure_of
 from jaxdemog.core.errors import InputError
 from jaxdemog.core.faults import first_true
 from jaxdemog.core.names import position_of
-from jaxdemog.io.matrices import numbered_stages
+from jaxdemog.io.matrices import Matrix, numbered_stages
 from jaxdemog.io.options import ReadOptions
 from jaxdemog.matrix.eigen import stable_stage
 from jaxdemog.models.stages import amounts
@@ -27,6 +27,7 @@ class Environment:
 
     probabilities: np.ndarray
     transitions: np.ndarray
+    notes: tuple[str, ...] = ()
 
     @property
     def independent(self) -> bool:
@@ -60,8 +61,9 @@ def environment(
                 "transitions already fix how often each year comes and how years are correlated, "
                 "so give no probabilities or autocorrelation with them."
             )
-        chain = _chain(transitions, names, read)
-        return Environment(np.asarray(stable_stage(chain)), chain)
+        given = inputs.unchecked(transitions, "transitions", read)
+        chain = _chain(given, names)
+        return Environment(np.asarray(stable_stage(chain)), chain, given.notes)
     shares = np.full(len(names), 1 / len(names))
     if probabilities is not None:
         shares = amounts(probabilities, names, "probabilities", "matrix")
@@ -80,8 +82,7 @@ def environment(
     return Environment(shares, np.maximum(stays + (1 - float(rho)) * shares[:, None], 0))
 
 
-def _chain(source: Any, names: tuple[str, ...], read: ReadOptions | None) -> np.ndarray:
-    given = inputs.unchecked(source, "transitions", read)
+def _chain(given: Matrix, names: tuple[str, ...]) -> np.ndarray:
     require_possible(given)
     if len(given.A) != len(names):
         raise InputError(

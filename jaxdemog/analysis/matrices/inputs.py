@@ -21,11 +21,13 @@ from jaxdemog.io.matrix_layout import require_square
 from jaxdemog.io.options import ReadOptions
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.toml import templates
+from jaxdemog.models.distributions import Distribution
 from jaxdemog.models.files import load_model
 from jaxdemog.models.model import Model
 from jaxdemog.models.stages import stage_names
 
 MOST_MATRICES = 1_000_000
+CENTRAL_VALUES = "its central values are used, and not its distributions."
 
 # Parts typed in from a paper are rounded apart from their sum.
 _ROUNDING = 1e-6
@@ -67,7 +69,9 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
         return source
     if isinstance(source, Model):
         A, U, F = jax.device_get(jax.jit(source.matrices)(source.central))
-        return Matrix(np.asarray(A), source.stages, source.name, U, F)
+        uncertain = any(isinstance(value, Distribution) for value in source.parameters.values())
+        notes = (f"{source.name} is uncertain: {CENTRAL_VALUES}",) if uncertain else ()
+        return Matrix(np.asarray(A), source.stages, source.name, U, F, notes=notes)
     if isinstance(source, str | os.PathLike):
         found = load(source, read)
         if len(found) > 1:

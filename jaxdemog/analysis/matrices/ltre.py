@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxdemog.analysis.matrices import inputs
 from jaxdemog.analysis.matrices.derivatives import transitions
-from jaxdemog.core.errors import InputError, one_of, whole_number
+from jaxdemog.core.errors import InputError, listed, one_of, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.options import ReadOptions
 from jaxdemog.matrix.ltre import fixed_contributions, growth_with, random_contributions
@@ -28,6 +28,7 @@ _MOST_WORK = 2 * 10**10  # growth rates times the cube of the number of stages
 _ALL_ORDERS_UP_TO = 10  # transitions
 _ENTRIES_AT_ONCE = 2**14
 _TERMS_SHOWN = 20
+_POORLY_EXPLAINED, _ROUNDING = 0.1, 1e-12
 
 Term = tuple[int, ...]
 
@@ -65,7 +66,15 @@ class Ltre(Result):
             what = f"each difference in growth rate from {self.growth_rates.index[0]!r}"
         else:
             what = f"the variance of growth rate among {len(self.growth_rates):,} matrices"
-        return [f"Contributions are to {what}.", *self.notes]
+        notes = [f"Contributions are to {what}."]
+        left = self.unexplained.abs() > _POORLY_EXPLAINED * self.observed.abs() + _ROUNDING
+        if left.any():
+            remedy = "The exact method" if self.method == "classical" else "A higher max_order"
+            notes.append(
+                f"They miss the observed value by more than {100 * _POORLY_EXPLAINED:g} % for "
+                f"{listed(map(repr, left.index[left]))}. {remedy} accounts for more."
+            )
+        return [*notes, *self.notes]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         totals = {"observed": self.observed, "explained": self.contributions.sum()}
@@ -130,7 +139,9 @@ def ltre(
         raise InputError("max_order applies only to the exact method.")
     if baseline is not None and not (exact and design == "fixed"):
         raise InputError("baseline applies only to the exact method in a fixed design.")
-    baseline = one_of("baseline", baseline or "reference", ("reference", "mean"))
+    baseline = one_of(
+        "baseline", "reference" if baseline is None else baseline, ("reference", "mean")
+    )
     stack = inputs.stacked(matrices, stages, read)
     A, notes = stack.matrices, list(stack.notes)
     if len(A) < 2:

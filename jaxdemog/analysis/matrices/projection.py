@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdemog.analysis.matrices import inputs
 from jaxdemog.analysis.matrices.measures import Measures, measure
 from jaxdemog.analysis.matrices.single import describe_growth
-from jaxdemog.core.errors import InputError, warn, whole_number
+from jaxdemog.core.errors import InputError, listed, warn, whole_number
 from jaxdemog.core.faults import first_true
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.matrices import Matrix
@@ -31,6 +31,7 @@ MOST_STEPS = 100_000
 _HORIZONS = (2_000, 200_000)
 _MOST_WORK = 4 * 10**9
 _TIMES_SHOWN = 21
+_SAME_RATE = 1e-9
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -41,11 +42,13 @@ class Projection(Result):
     stage distribution: after one step (`reactivity`), in the long run (`inertia`), and at its
     highest and lowest. A time is infinite where that level is only approached. `bounds` has the
     same for a population that starts wholly in each stage; no start can go beyond those.
+    `start_growth_rate` is below `growth_rate` if this start never reaches the fastest stages.
     """
 
     name: str
     status: str
     growth_rate: float
+    start_growth_rate: float
     numbers: pd.DataFrame
     reactivity: float
     inertia: float
@@ -76,7 +79,7 @@ class Projection(Result):
         total = self.total
         return [
             f"{total[0]:,.6g} individuals become {total[-1]:,.6g} by time {len(total) - 1:,}.",
-            describe_growth(self.growth_rate),
+            describe_start(self.start_growth_rate, self.growth_rate),
             "The indices compare size with that of a population at the stable stage distribution.",
             *self.notes,
         ]
@@ -99,6 +102,7 @@ class Projection(Result):
             "status": self.status,
             "stages": list(self.numbers.columns),
             "growth_rate": self.growth_rate,
+            "start_growth_rate": self.start_growth_rate,
             "numbers": self.numbers.to_numpy(),
             "total": self.total,
             **self._indices(),
@@ -144,7 +148,12 @@ def project(
     if (time := first_true(~(numbers < 1e300).all(axis=1))) is not None:
         raise InputError(f"the population passes 1e300 at time {time:,}. Project fewer steps.")
 
-    notes = list(found.notes)
+    notes, own_rate = list(found.notes), values["growth_rate"]
+    if not (reached := reached_from(start, found.A)).all():
+        (part,) = measure([Matrix(found.A * np.outer(reached, reached), found.stages)])
+        if part["growth_rate"] < own_rate * (1 - _SAME_RATE):
+            own_rate = part["growth_rate"]
+            notes.insert(0, describe_unreached(found.stages, reached, values["growth_rate"]))
     if values["status"] != Status.OK.text:
         notes.append(f"Status: {values['status']}, so some indices are undefined.")
     if values["period"] > 1:
@@ -155,6 +164,7 @@ def project(
         name=found.name,
         status=values["status"],
         growth_rate=values["growth_rate"],
+        start_growth_rate=own_rate,
         numbers=pd.DataFrame(numbers, pd.RangeIndex(steps + 1, name="time"), list(found.stages)),
         bounds=indices.iloc[1:].set_axis(pd.Index(found.stages, name="stage")),
         notes=tuple(notes),
@@ -173,6 +183,30 @@ def initial_numbers(initial: Any, stages: Sequence[str], stable: np.ndarray) -> 
             "Give a number for each stage."
         )
     return np.asarray(total * stable)
+
+
+def reached_from(start: np.ndarray, A: np.ndarray) -> np.ndarray:
+    """Which stages these individuals, or their descendants, ever occupy."""
+    reached = newest = start > 0
+    while newest.any():
+        newest = A[:, newest].any(axis=1) & ~reached
+        reached = reached | newest
+    return reached
+
+
+def describe_start(own_rate: float, rate: float) -> str:
+    """The long-run growth of one start in words, where the life cycle's growth rate is `rate`."""
+    sentence = describe_growth(own_rate) if own_rate else "The population dies out."
+    return f"From this start, {sentence[0].lower()}{sentence[1:]}" if own_rate < rate else sentence
+
+
+def describe_unreached(stages: Sequence[str], reached: np.ndarray, rate: float) -> str:
+    """Why a start grows more slowly than the life cycle can."""
+    names = listed(repr(stage) for stage, is_in in zip(stages, reached, strict=True) if not is_in)
+    return (
+        f"This start never leads to {names}. The growth rate of {rate:.5g}, and what is derived "
+        "from it, hold only for a population that does."
+    )
 
 
 def _indices(A: np.ndarray, starts: np.ndarray, values: Measures) -> pd.DataFrame:

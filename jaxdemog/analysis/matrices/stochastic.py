@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,15 @@ import pandas as pd
 from jaxdemog.analysis.matrices import inputs
 from jaxdemog.analysis.matrices.derivatives import transitions as named_transitions
 from jaxdemog.analysis.matrices.environment import Environment, environment
-from jaxdemog.analysis.matrices.measures import measure
-from jaxdemog.analysis.matrices.projection import initial_numbers
-from jaxdemog.analysis.matrices.single import describe_growth
-from jaxdemog.core.errors import InputError, checked_seed, warn, whole_number
+from jaxdemog.analysis.matrices.measures import Measures, measure
+from jaxdemog.analysis.matrices.projection import (
+    describe_start,
+    describe_unreached,
+    initial_numbers,
+    reached_from,
+)
+from jaxdemog.analysis.matrices.structure import structure_of
+from jaxdemog.core.errors import InputError, checked_seed, listed, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.matrices import Matrix
 from jaxdemog.io.options import ReadOptions
@@ -31,9 +36,11 @@ MOST_KINDS = 5_000
 MOST_SIMULATED = 2 * 10**8  # runs times steps times stages, which the gradient holds in memory
 
 _RUNS = 100
+_HORIZON, _TRAJECTORIES = 50, 10_000
 # The 97.5 % points of Student's t on _RUNS - 1 degrees of freedom, and of the normal.
 _T, _Z = 1.9842169515864174, 1.959963984540054
 _TIMES_SHOWN = 10
+_NO_ERROR = 1e-12  # a standard error that is only rounding
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +49,9 @@ class StochasticGrowth(Result):
 
     Attributes:
         growth_rate: the long-run growth of almost every trajectory.
-        log_growth_rate: its logarithm, which is what popbio reports.
+        start_growth_rate: that of the initial population, if one was given. It is lower if they
+            never reach the fastest stages.
+        log_growth_rate: the logarithm of `growth_rate`, which is what popbio reports.
         tuljapurkar: the small-noise approximation to `growth_rate`.
         mean_matrix_growth_rate: that of the mean matrix, which ignores the variation.
         sensitivity: of `growth_rate` to adding the same amount to an entry in every matrix.
@@ -54,6 +63,7 @@ class StochasticGrowth(Result):
     stages: tuple[str, ...]
     matrices: pd.DataFrame
     growth_rate: Estimate
+    start_growth_rate: Estimate | None
     log_growth_rate: Estimate
     tuljapurkar: float
     mean_matrix_growth_rate: float
@@ -81,7 +91,11 @@ class StochasticGrowth(Result):
         return f"Stochastic growth over {count:,} {'matrix' if count == 1 else 'matrices'}"
 
     def _notes(self) -> Sequence[str]:
-        return [describe_growth(self.growth_rate.value), *self.notes]
+        own = self.start_growth_rate or self.growth_rate
+        headline = describe_start(own.value, self.growth_rate.value)
+        if own.lower < 1 < own.upper and own.se > _NO_ERROR:
+            headline += " The simulation cannot tell this from no change."
+        return [headline, *self.notes]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         estimates = {
@@ -90,6 +104,8 @@ class StochasticGrowth(Result):
             "tuljapurkar": Estimate(self.tuljapurkar),
             "mean_matrix_growth_rate": Estimate(self.mean_matrix_growth_rate),
         }
+        if self.start_growth_rate and self.start_growth_rate.value < self.growth_rate.value:
+            estimates = {"start_growth_rate": self.start_growth_rate, **estimates}
         tables = {
             "Growth": pd.DataFrame(estimates.values(), pd.Index(list(estimates), name="measure")),
             "Matrices": self.matrices,
@@ -132,8 +148,8 @@ def stochastic_growth(
     initial: Any = None,
     threshold: float | None = None,
     counted: Sequence[str] | None = None,
-    horizon: int = 50,
-    trajectories: int = 10_000,
+    horizon: int | None = None,
+    trajectories: int | None = None,
     seed: int = 0,
     stages: Sequence[str] | None = None,
     read: ReadOptions | None = None,
@@ -149,7 +165,8 @@ def stochastic_growth(
         initial, threshold: starting numbers, as for `project`, and the size below which the
             population counts as extinct. Give both for the risk of quasi-extinction.
         counted: the stages that count towards the threshold. By default, all.
-        horizon, trajectories: how far ahead the risk is found, and from how many simulations.
+        horizon, trajectories: how far ahead the risk is found (50 steps), and from how many
+            simulations (10,000).
 
     >>> print(f"{stochastic_growth([[[0.5]], [[2.0]]]).growth_rate.value:.2f}")
     1.00
@@ -159,6 +176,12 @@ def stochastic_growth(
     for_growth, for_risk = map(np.random.default_rng, seeds)
     if (initial is None) != (threshold is None) or (counted is not None and initial is None):
         raise InputError("the risk of extinction needs both initial numbers and a threshold.")
+    for option, value in {"horizon": horizon, "trajectories": trajectories}.items():
+        if value is not None and threshold is None:
+            warn(
+                f"{option} was not used: it applies to the risk of extinction, which needs initial "
+                "numbers and a threshold. The growth rate's simulation is set by steps."
+            )
     stack = inputs.stacked(matrices, stages, read)
     A = stack.matrices
     if len(A) > MOST_KINDS:
@@ -172,26 +195,35 @@ def stochastic_growth(
     )
     notes = [
         f"Years are {'independent' if world.independent else 'a Markov chain'}. Intervals are the "
-        f"error of simulating {_RUNS} runs of {steps:,} steps, not that of the data."
+        f"error of simulating {_RUNS} runs of {steps:,} steps, not that of the data.",
+        *world.notes,
     ]
+    occurring = A[world.probabilities > 0]
+    if not (varies := bool((occurring != occurring[0]).any())):
+        notes[0] = "Nothing varies: every year has the same matrix."
+        warn(
+            "nothing varies from year to year, so this is a plain projection, and any risk is 0 or "
+            "100 %. Give a matrix for each kind of year."
+            + "".join(f" {note}" for note in stack.notes if note.endswith(inputs.CENTRAL_VALUES))
+        )
 
-    risk = None
+    risk = start = None
     if threshold is not None:
         start = initial_numbers(initial, stack.stages, right)
         risk, note = _risk(stack, world, start, threshold, counted, horizon, trajectories, for_risk)
-        notes.append(note)
+        notes.append(note if varies else _describe_certain_fall(risk, threshold))
 
-    # Weighting by reproductive value takes out most of the noise of stage structure. In a reducible
-    # life cycle, though, the group that wins need not be the mean matrix's, so all must count.
-    usable = at_mean["irreducible"] and (right > 0).all() and (left > 0).all()
-    w, v = (right, left) if usable else np.ones((2, len(mean)))
     years = world.years(steps + steps // 4, _RUNS, for_growth)
-    growth, gradient = map(np.asarray, growth_and_gradient(A, years, w, v, steps // 4))
-    log_rate = _mean_growth(growth)
+    groups = _groups(A, mean, world, years, steps, at_mean)
+    log_rate, gradient = groups[0].log_rate, _gradient(groups, A, mean, years, steps)
     if log_rate.value == -math.inf:
         notes.append("Some sequence of years leaves no one alive, so extinction is certain.")
-        gradient = np.full_like(gradient, np.nan)
-    rate, lower, upper = (math.exp(x) for x in (log_rate.value, log_rate.lower, log_rate.upper))
+    rate, own_rate = _exponential(log_rate), None
+    if start is not None:
+        reached = reached_from(start, mean)
+        own_rate = _exponential(next(g for g in groups if reached[g.stages].any()).log_rate)
+        if own_rate.value < rate.value:
+            notes.insert(0, describe_unreached(stack.stages, reached, rate.value))
     approximate = tuljapurkar(A, world.probabilities, world.transitions, mean_rate, right, left)
     return StochasticGrowth(
         stages=stack.stages,
@@ -199,18 +231,86 @@ def stochastic_growth(
             {"probability": world.probabilities, "growth_rate": [x["growth_rate"] for x in each]},
             index=pd.Index(stack.names, name="matrix"),
         ),
-        growth_rate=Estimate(rate, rate * log_rate.se, lower, upper),
+        growth_rate=rate,
+        start_growth_rate=own_rate,
         log_growth_rate=log_rate,
         tuljapurkar=float(np.exp(approximate)),
         mean_matrix_growth_rate=mean_rate,
         mean_matrix=mean,
-        sensitivity=rate * gradient.sum(axis=0),
+        sensitivity=rate.value * gradient.sum(axis=0),
         elasticity=(gradient * A).sum(axis=0),
         elasticity_to_mean=gradient.sum(axis=0) * mean,
         elasticity_to_sd=(gradient * (A - mean)).sum(axis=0),
         extinction=risk,
         notes=(*notes, *stack.notes),
     )
+
+
+class _Group(NamedTuple):
+    """Stages that all lead to one another, how fast they grow alone, and the gradient of that."""
+
+    stages: np.ndarray
+    log_rate: Estimate
+    gradient: np.ndarray
+
+
+def _groups(
+    A: np.ndarray,
+    mean: np.ndarray,
+    world: Environment,
+    years: np.ndarray,
+    steps: int,
+    at_mean: Measures,
+) -> list[_Group]:
+    """The groups of the life cycle, fastest first. The whole grows as fast as its fastest group.
+
+    Simulated together, a slower but more variable group leads for long spells and biases growth.
+    """
+    groups, found = [], structure_of(mean).groups
+    for stages in found:
+        own = A[:, stages][:, :, stages]
+        if len(stages) == 1 < len(found):  # One stage grows by the geometric mean of its entries.
+            shares = world.probabilities[:, None, None]
+            rates = np.where(shares > 0, own, 1)
+            with np.errstate(divide="ignore"):
+                value, gradient = float(np.sum(shares * np.log(rates))), shares / rates
+            groups.append(_Group(stages, Estimate(value, 0.0, value, value), gradient))
+            continue
+        block = Matrix(mean[np.ix_(stages, stages)], ())
+        values = at_mean if len(found) == 1 else measure([block])[0]
+        # Weighting by reproductive value takes out most of the noise of stage structure.
+        vectors = np.array([values["stable_stage"], values["reproductive_value"]])
+        w, v = vectors if (vectors > 0).all() else np.ones_like(vectors)
+        growth, gradient = map(np.asarray, growth_and_gradient(own, years, w, v, steps // 4))
+        groups.append(_Group(stages, _mean_growth(growth), gradient))
+    return sorted(groups, key=lambda group: -group.log_rate.value)
+
+
+def _gradient(
+    groups: list[_Group], A: np.ndarray, mean: np.ndarray, years: np.ndarray, steps: int
+) -> np.ndarray:
+    """The gradient of log growth rate by every entry of every matrix."""
+    fastest, *others = groups
+    if fastest.log_rate.value == -math.inf:
+        return np.full_like(A, np.nan)
+    if not others:
+        return fastest.gradient
+    if others[0].log_rate.upper >= fastest.log_rate.lower:
+        warn(
+            "separate groups of stages grow at rates that cannot be told apart. The elasticities "
+            "are those of one group, and could as well belong to another."
+        )
+    # A transition that never occurs could join two groups, which only the whole can show.
+    ones = np.ones(len(mean))
+    whole = np.asarray(growth_and_gradient(A, years, ones, ones, steps // 4)[1])
+    gradient = np.where(mean > 0, 0, whole)
+    gradient[:, fastest.stages[:, None], fastest.stages] = fastest.gradient
+    return gradient
+
+
+def _exponential(log_rate: Estimate) -> Estimate:
+    rate, lower, upper = (math.exp(x) for x in (log_rate.value, log_rate.lower, log_rate.upper))
+    return Estimate(rate, rate * log_rate.se, lower, upper)
 
 
 def _require_affordable(years: int, A: np.ndarray, option: str) -> None:
@@ -244,13 +344,13 @@ def _risk(
     start: np.ndarray,
     threshold: float,
     counted: Sequence[str] | None,
-    horizon: int,
-    count: int,
+    horizon: int | None,
+    count: int | None,
     random: np.random.Generator,
 ) -> tuple[pd.DataFrame, str]:
     """The chance of having fallen below the threshold by each time, and a sentence on it."""
-    horizon = whole_number("horizon", horizon, 1, 100_000)
-    count = whole_number("trajectories", count, 10, 10**6)
+    horizon = whole_number("horizon", _HORIZON if horizon is None else horizon, 1, 100_000)
+    count = whole_number("trajectories", _TRAJECTORIES if count is None else count, 10, 10**6)
     _require_affordable(horizon * count, stack.matrices, "trajectories or a shorter horizon")
     (threshold,) = amounts(threshold, ["the population"], "the threshold")
     names = stack.stages if counted is None else [counted] if isinstance(counted, str) else counted
@@ -280,7 +380,20 @@ def _risk(
         index=pd.RangeIndex(horizon + 1, name="time"),
     )
     table.iloc[0] = 0
+    chance = f"{100 * fallen[-1] / count:.3g} %"
+    if fallen[-1] == 0:
+        chance = f"under {100 * table['upper'].iloc[-1]:.2g} %: none of {count:,} runs did"
+    elif chance == "100 %":
+        chance = f"about 100 %: {fallen[-1]:,.0f} of {count:,} runs did"
+    among = "" if weights.all() else f" in {listed(names)}"
     return table, (
-        f"From {start @ weights:,.6g}, the chance of falling below {threshold:,g} by time "
-        f"{horizon:,} is {100 * fallen[-1] / count:.3g} %."
+        f"From {start @ weights:,.6g}{among}, the chance of falling below {threshold:,g} by time "
+        f"{horizon:,} is {chance}."
     )
+
+
+def _describe_certain_fall(risk: pd.DataFrame, threshold: float) -> str:
+    fallen = risk.index[risk["risk"] > 0]
+    if len(fallen):
+        return f"The one projection falls below {threshold:,g} at time {fallen[0]:,}."
+    return f"The one projection is not below {threshold:,g} by time {risk.index[-1]:,}."
