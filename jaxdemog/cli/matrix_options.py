@@ -31,7 +31,7 @@ Files = Annotated[
     list[str],
     typer.Argument(
         metavar="FILES...",
-        help="Matrices with the same stages: files, MATLAB strings, models or a COMADRE file.",
+        help="Matrices with the same stages: files, scripts, MATLAB strings, models or COMADRE.",
     ),
 ]
 INITIAL_HELP = (
@@ -53,7 +53,9 @@ def sources(
     changes = common.numbers_by_name(settings, "--set")
     found: list[Any] = []
     for text in texts:
-        is_model = inputs.names_a_model(text) or holds_a_model(text)
+        # A script may also have a line such as stages = ["calf", "cow"].
+        is_script = text.lower().endswith((".py", ".m", ".r"))
+        is_model = inputs.names_a_model(text) or (not is_script and holds_a_model(text))
         if not (is_model or os.path.exists(text)) and os.path.isfile(f"{text}.toml"):
             raise InputError(f"there is no file {text}. Did you mean '{text}.toml'?")
         if is_model and where:

@@ -1,14 +1,9 @@
 """The COMADRE and COMPADRE databases, as RData or as a flat table."""
 
-import bz2
 import dataclasses
-import gzip
-import io
-import lzma
 import math
 import os
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,19 +12,19 @@ import numpy as np
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.io import workbook
 from jaxdemog.io.grid import grid_of
-from jaxdemog.io.matrices import Matrix, distinct, matrices_in, numbered_stages, parse_matlab
+from jaxdemog.io.matrices import Matrix, distinct, matrices_in, named, numbered_stages
+from jaxdemog.io.matrix_layout import square_numbers
+from jaxdemog.io.numbers import NumberStyle
 from jaxdemog.io.options import ReadOptions
-from jaxdemog.io.tables import Table, checked_options, table_in
-from jaxdemog.io.text import MOST_BYTES, decode, read_bytes
+from jaxdemog.io.r_data import R_DATA_STARTS, matrices_in_r, r_objects
+from jaxdemog.io.tables import checked_options, table_in
+from jaxdemog.io.text import decode, read_bytes
 
 Progress = Callable[[int, int], None]
 
 _PARTS = ("matA", "matU", "matF", "matC")
-# R compresses with gzip, bzip2 or xz, or not at all.
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_RDATA_STARTS = (*_UNPACKERS, b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")
 # A column of that name, and not the name that R prints above a matrix or MATLAB puts before one.
-_MAT_A_COLUMN = re.compile(r'(?im)(^|[,;|\t ])"?mat[ ._-]?A"?(?!\s*=)([,;|\t ]|$)')
+_MAT_A_COLUMN = re.compile(r'(?im)(^|[,;|\t ])"?mat[ ._-]?A"?(?!\s*(=|<-))([,;|\t ]|$)')
 _FLAT_MATRIX = re.compile(r"\[\s*([-+.\deE]+|NA)[\s\]]")
 # The parts are typed in separately from A, and each is rounded.
 _ROUNDING = 2e-3
@@ -48,7 +43,16 @@ def read_comadre(
     ``matA`` of matrices written as ``[0 2 0.5 0.25]``. `progress` is called with the number of
     matrices read and their total.
     """
-    return _database(read_bytes(path), str(path), checked_options(read), progress)
+    content, name, options = read_bytes(path), str(path), checked_options(read)
+    if not content.startswith(R_DATA_STARTS):
+        return _from_file(content, name, options, progress)
+    found = _databases(r_objects(content, name))
+    if len(found) != 1:
+        raise InputError(
+            f"{name} must hold one database: a CompadreDB object, or a list of metadata, "
+            "matrixClass and mat. For plain matrices, use read_matrix or analyze_many."
+        )
+    return _from_r(found[0], name, progress)
 
 
 def read_matrices(
@@ -56,14 +60,19 @@ def read_matrices(
 ) -> list[Matrix]:
     """The matrices in a file of any kind: one, several or a whole database."""
     content, name, options = read_bytes(path), str(path), checked_options(read)
+    if content.startswith(R_DATA_STARTS):
+        objects = r_objects(content, name)
+        if not (found := _databases(objects)):
+            return named(matrices_in_r(objects, name), name)
+        if len(found) > 1:
+            raise InputError(f"{name} holds {len(found)} databases. Save one of them alone.")
+        return _from_r(found[0], name, progress)
     if _is_database(content, name, options):
-        return _database(content, name, options, progress)
+        return _from_file(content, name, options, progress)
     return matrices_in(content, name, options)
 
 
 def _is_database(content: bytes, name: str, options: ReadOptions) -> bool:
-    if content.startswith(_RDATA_STARTS):
-        return True
     if content.startswith(workbook.ZIP_START):
         if options.sheet is None and len(workbook.filled_sheets(content, name)) > 1:
             return False
@@ -76,18 +85,10 @@ def _is_database(content: bytes, name: str, options: ReadOptions) -> bool:
     return bool(column and _FLAT_MATRIX.search(head, column.end()))
 
 
-def _database(
+def _from_file(
     content: bytes, name: str, options: ReadOptions, progress: Progress | None
 ) -> list[Matrix]:
-    progress = progress or (lambda done, total: None)
-    if content.startswith(_RDATA_STARTS):
-        return _from_rdata(content, name, progress)
-    return _from_table(
-        table_in(grid_of(content, name, options, headed=True), options), options, progress
-    )
-
-
-def _from_table(table: Table, options: ReadOptions, progress: Progress) -> list[Matrix]:
+    table = table_in(grid_of(content, name, options, headed=True), options)
     table.find("matA")
     parts = {part: table.text(part) for part in _PARTS if part in table}
     labels = table.text("MatrixClassAuthor") if "MatrixClassAuthor" in table else [""] * len(table)
@@ -107,7 +108,8 @@ def _from_table(table: Table, options: ReadOptions, progress: Progress) -> list[
         matrix = _record({} if notes else entries, stages, metadata, row)
         matrices.append(dataclasses.replace(matrix, notes=tuple(notes)) if notes else matrix)
         faults += notes[:1]
-        progress(row + 1, len(table))
+        if progress:
+            progress(row + 1, len(table))
     if len(faults) == len(table):
         raise InputError(faults[0])
     if faults:
@@ -124,7 +126,11 @@ def _flat(text: str, place: str, options: ReadOptions) -> np.ndarray:
                 return values.reshape(2 * (math.isqrt(values.size),))
         except ValueError:
             pass
-    return parse_matlab(body, place, options)
+    lines = re.split(r"\]" if "[" in body else r"[;\n]", body)
+    rows = [cells for line in lines if (cells := re.findall(r"[^\s,\[]+", line))]
+    if len(rows) == 1 and (size := math.isqrt(len(rows[0]))) ** 2 == len(rows[0]):
+        rows = [rows[0][start : start + size] for start in range(0, size**2, size)]
+    return square_numbers(rows, NumberStyle(".", options.missing), place, lambda row: place)
 
 
 def _record(
@@ -134,8 +140,8 @@ def _record(
     by_name = {key.casefold(): value for key, value in metadata.items()}
     labels = (by_name.get(key) for key in ("speciesaccepted", "matrixid"))
     name = " ".join(str(label) for label in labels if label is not None) or f"matrix {row + 1}"
-    named = len(stages) == len(A) and any(stages)
-    names = distinct([stage.strip() for stage in stages]) if named else numbered_stages(len(A))
+    has_names = len(stages) == len(A) and any(stages)
+    names = distinct([stage.strip() for stage in stages]) if has_names else numbered_stages(len(A))
     U, F, C = parts.get("matU"), parts.get("matF"), parts.get("matC", np.zeros_like(A))
     if U is None or F is None:
         return Matrix(A, names, name, metadata=metadata)
@@ -150,94 +156,43 @@ def _record(
     return Matrix(A, names, name, metadata=metadata, notes=(note,))
 
 
-def _from_rdata(content: bytes, name: str, progress: Progress) -> list[Matrix]:
-    database = _rdata_database(content, name)
+def _databases(objects: Any) -> list[dict[str, Any]]:
+    """The databases among R objects, as lists of metadata, matrixClass and mat."""
+    if not isinstance(objects, dict):
+        return []
+    if isinstance(records := objects.get("$mat"), dict):
+        if "$matrixClass" in objects:
+            return [objects]
+        # A CompadreDB keeps each matrix, with its stages, in a column of its metadata.
+        if all(isinstance(each, dict) and "$matrixClass" in each for each in records.values()):
+            classes = {key: record["$matrixClass"] for key, record in records.items()}
+            others = {key: column for key, column in objects.items() if key != "$mat"}
+            return [{"$metadata": others, "$matrixClass": classes, "$mat": records}]
+    return [database for member in objects.values() for database in _databases(member)]
+
+
+def _from_r(database: dict[str, Any], name: str, progress: Progress | None) -> list[Matrix]:
     try:
-        columns = {str(key): _plain(values) for key, values in database["metadata"].items()}
-        matrices, total = [], len(database["mat"])
+        columns = {k[1:]: x for k, x in database["$metadata"].items() if isinstance(x, list)}
+        matrices, total = [], len(database["$mat"])
         for row, (parts, classes) in enumerate(
-            zip(database["mat"], database["matrixClass"], strict=True)
+            zip(database["$mat"].values(), database["$matrixClass"].values(), strict=True)
         ):
-            entries = {part: _square(parts[part]) for part in _PARTS if part in parts}
-            stages = [str(stage or "") for stage in _plain(classes["MatrixClassAuthor"])]
+            entries = {part: _square(parts[f"${part}"]) for part in _PARTS if f"${part}" in parts}
+            labels = classes.get("$MatrixClassAuthor", ())
+            stages = ["" if stage is None else str(stage) for stage in labels]
             metadata = {key: values[row] for key, values in columns.items()}
             matrices.append(_record(entries, stages, metadata, row))
-            progress(row + 1, total)
+            if progress:
+                progress(row + 1, total)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{name} is not laid out as COMADRE is ({error!r}).") from error
+    if not matrices:
+        raise InputError(f"{name} holds a database with no matrices.")
     return matrices
 
 
-def _rdata_database(content: bytes, name: str) -> Mapping[str, Any]:
-    try:
-        import rdata
-    except ImportError:
-        raise InputError(
-            f"{name} is an RData file. To read it, run: pip install 'jaxdemog[rdata]'"
-        ) from None
-
-    # A data frame of stage names for each of thousands of matrices would take most of the time.
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": lambda columns, _: columns}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of R classes that are rightly read as plain lists
-            parsed = rdata.parser.parse_data(_unpacked(content, name), extension=".rdata")
-            _drop_dimensions(parsed.object)
-            objects = rdata.conversion.convert(parsed, classes, default_encoding="utf8")
-    except InputError:
-        raise
-    except Exception as error:  # rdata lets the errors of its decompressors and parser through.
-        raise InputError(f"{name} is damaged, or compressed but not an RData file.") from error
-    candidates = [objects, *objects.values()] if isinstance(objects, Mapping) else []
-    found = [item for item in candidates if isinstance(item, Mapping) and "mat" in item]
-    if len(found) != 1:
-        raise InputError(
-            f"{name} must hold one database as COMADRE distributes it: a list of metadata, "
-            "matrixClass and mat. From Rcompadre, write cdb_flatten(db) to a CSV file instead."
-        )
-    return found[0]
-
-
-def _drop_dimensions(node: Any) -> None:
-    """Leave R's matrices as plain vectors. Labelling each would take most of the reading time."""
-    kind = node.info.type.name
-    if kind in ("LIST", "VEC"):
-        for child in node.value:
-            _drop_dimensions(child)
-    elif kind in ("REAL", "INT", "LGL") and node.attributes is not None:
-        symbol = node.attributes.tag.referenced_object or node.attributes.tag
-        if symbol.value.value == b"dim":
-            node.attributes = None
-
-
-def _unpacked(content: bytes, name: str) -> bytes:
-    for start, library in _UNPACKERS.items():
-        if content.startswith(start):
-            with library.open(io.BytesIO(content)) as stream:
-                content = stream.read(MOST_BYTES + 1)
-            break
-    if len(content) > MOST_BYTES:
-        raise InputError(f"{name} unpacks to more than {MOST_BYTES // 2**20:,} MB.")
-    return content
-
-
-def _plain(column: Any) -> list[Any]:
-    """An R vector as Python values, with None for NA."""
-    import pandas as pd
-
-    values = column.tolist() if hasattr(column, "tolist") else list(column)
-    return [
-        None if pd.isna(value) else int(value) if _is_whole(value) else value for value in values
-    ]
-
-
-def _is_whole(value: object) -> bool:
-    return isinstance(value, float) and value.is_integer()
-
-
 def _square(entries: Any) -> np.ndarray:
-    """R lists a matrix column by column. Its integer and logical NA arrive as a mask."""
-    values = np.ma.filled(entries.astype(float), np.nan)
-    # Its other NA is a signalling NaN, which would make NumPy warn at every sum.
-    values = np.where(np.isnan(values), np.nan, values)
+    """A matrix, or a bare vector of its columns, as a lone NA is."""
+    values = np.asarray(getattr(entries, "values", entries), dtype=float)
     return values.reshape(2 * (math.isqrt(values.size),), order="F")

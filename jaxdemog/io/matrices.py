@@ -1,9 +1,8 @@
-"""Reading projection matrices: a block of numbers with or without labels, or MATLAB strings."""
+"""Reading projection matrices: blocks of numbers with or without labels, or a script's."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 import os
 import re
 from collections import Counter
@@ -13,20 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxdemog.core.errors import InputError
-from jaxdemog.io import delimited, workbook
-from jaxdemog.io.grid import Grid, grid_of
-from jaxdemog.io.matrix_layout import blocks_in, square_numbers
-from jaxdemog.io.numbers import NumberStyle
+from jaxdemog.core.errors import InputError, warn
+from jaxdemog.io import workbook
+from jaxdemog.io.grid import grid_of
+from jaxdemog.io.matrix_layout import blocks_in
+from jaxdemog.io.matrix_shape import AUTOMATIC, Block, comparable, only_count, require_square
 from jaxdemog.io.options import ReadOptions
+from jaxdemog.io.r_data import R_DATA_STARTS, matrices_in_r, r_objects
+from jaxdemog.io.scripts import is_script, matrices_in_script
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.text import decode, read_bytes
 
-# Headings that R and pandas make up for a matrix that has none.
-_AUTOMATIC = re.compile(r"[VX]\.?\d+|\d+|Unnamed: \d+|")
-_R_MARGINS = re.compile(r"\[\d+,\]|\[,\d+\]")
-_MATLAB_START = re.compile(r"(?m)^[ \t]*([\w.]+\s*=\s*)?\[[\s\[]*(?:[-+.\d\]]|NaN\b|NA\b)")
-_BRACKETS = re.compile(r"\s*(?:([\w.]+)\s*=\s*)?\[((?:[^][]|\[[^][]*\])*)\][\s;]*")
+_R_MARGINS = re.compile(r"\[(\d+),\]|\[,(\d+)\]")
+_R_VECTOR = re.compile(r"(?m)^[ \t]*\[\d+\] .*")
+_R_OUTPUT_MARK = re.compile(r"(?m)^(##|#>) ?")  # as knitr and reprex show what R printed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,16 +74,16 @@ def distinct(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def is_matlab(source: object) -> bool:
-    """Whether `source` is a matrix written out in brackets, and not the path of a file."""
+    """Whether `source` is a matrix written out as code, and not the path of a file."""
     return (
         isinstance(source, str)
-        and bool(re.match(r"\s*([\w.]+\s*=\s*)?\[", source))
+        and bool(re.match(r"\s*([\w.]+\s*(=|<-)\s*)?(\[|[\w.]+\((c\(|\[))", source))
         and not os.path.exists(source)
     )
 
 
 def read_matrix(source: str | os.PathLike[str], read: ReadOptions | None = None) -> Matrix:
-    """Read one matrix from a text file, a workbook or a MATLAB string.
+    """Read one matrix from a text file, workbook, script or R data file, or a MATLAB string.
 
     Stage names may stand above the numbers, beside them, or both.
 
@@ -93,7 +92,7 @@ def read_matrix(source: str | os.PathLike[str], read: ReadOptions | None = None)
     """
     options = checked_options(read)
     if is_matlab(source):
-        found = matlab_matrices(str(source), "the matrix", options)
+        found = written_out(str(source), "the matrix", options)
     else:
         found = matrices_in(read_bytes(source), str(source), options)
     if len(found) > 1:
@@ -105,28 +104,39 @@ def read_matrix(source: str | os.PathLike[str], read: ReadOptions | None = None)
 
 
 def matrices_in(content: bytes, name: str, options: ReadOptions) -> list[Matrix]:
-    """The matrix in a file, or each of its sheets, blocks of numbers or MATLAB strings."""
+    """The matrix in a file, or each of its sheets, blocks of numbers or variables."""
+    if content.startswith(R_DATA_STARTS):
+        return named(matrices_in_r(r_objects(content, name), name), name)
+    notes = []
     if content.startswith(workbook.ZIP_START):
         if options.sheet is None and (found := _one_in_each_sheet(content, name, options)):
             return found
     elif not content.startswith(workbook.OLD_EXCEL_START):
         text, _ = decode(content, name, options.encoding)
-        if _R_MARGINS.search(text):  # as copied from R's console
-            content = _R_MARGINS.sub("", text).encode()
+        lines = text.split("\n", options.skip or 0)
+        code = "\n" * (len(lines) - 1) + lines[-1]
+        printed = bool(_R_MARGINS.search(text) or re.search(r"(?m)^(\$|\[\[\d+\]\]$)", text))
+        if is_script(code):
+            try:
+                return written_out(code, name, options)
+            except InputError:
+                # A console's copy may show what its code does not: the matrix that was printed.
+                if not re.search(r"(?m)^\W*\[,1\]", text):
+                    raise
+        if printed:
+            text, vectors = _R_VECTOR.subn("", _R_OUTPUT_MARK.sub("", text))
+            notes += [f"What R printed as vectors in {name} was left out."] if vectors else []
+            text = _R_MARGINS.sub(lambda margin: f"V{margin[1] or margin[2]}", text)
+            # R prints the layers of an array under ", , 1".
+            content = re.sub(r"(?m)^, , ", "$", text).encode()
             options = dataclasses.replace(options, encoding="utf-8")
-        elif strings := _matlab_text(text.split("\n", options.skip or 0)[-1]):
-            return matlab_matrices(strings, name, options)
-    return _in_grid(grid_of(content, name, options, headed=False))
+    grid = grid_of(content, name, options, headed=False)
+    return named([b._replace(notes=[*b.notes, *notes]) for b in blocks_in(grid)], grid.name)
 
 
-def _matlab_text(text: str) -> str:
-    """The MATLAB strings of a file without its comments and title, or "" if it has none."""
-    text = re.sub(r"(?m)^[ \t]*#.*|%.*", "", delimited.unfenced(text))
-    start = _MATLAB_START.search(text)
-    title = text[: start.start()] if start else ""
-    if not start or "[" in title or (title.strip() and not text.rstrip("; \n").endswith("]")):
-        return ""
-    return text[start.start() :]
+def written_out(text: str, name: str, options: ReadOptions) -> list[Matrix]:
+    """The matrices in R, MATLAB or Python code, such as ``A = [0 2; 0.5 0.25]``."""
+    return named(matrices_in_script(text, name, options), name)
 
 
 def _one_in_each_sheet(content: bytes, name: str, options: ReadOptions) -> list[Matrix]:
@@ -146,81 +156,42 @@ def _one_in_each_sheet(content: bytes, name: str, options: ReadOptions) -> list[
     return found
 
 
-def _in_grid(grid: Grid) -> list[Matrix]:
-    blocks = blocks_in(grid)
-    choices = (
-        [block.corner for block in blocks],
-        [block.title.removeprefix("$") for block in blocks],  # R prints a list's names so.
-        [f"{Path(grid.name).name} ({i + 1})" for i in range(len(blocks))],
-    )
-    names = next(each for each in choices if all(each) and len(set(each)) == len(each))
+def named(blocks: Sequence[Block], source: str) -> list[Matrix]:
+    """The blocks of one file as matrices, each named by its corner cell, title or place."""
+    names = [block.corner for block in blocks]
+    if not all(names) or len(set(names)) < len(names):
+        titles = [block.title.removeprefix("$") for block in blocks]  # R prints a list's names so.
+        names = list(distinct([title or Path(source).name for title in titles]))
     if len(blocks) == 1:
-        names = [grid.name]
-    return [
-        labelled(block.A, block.columns, block.rows, name, block.notes)
-        for block, name in zip(blocks, names, strict=True)
-    ]
+        names = [source]
+    found = [labelled(block, name) for block, name in zip(blocks, names, strict=True)]
+    for doubt in dict.fromkeys(doubt for block in blocks for doubt in block.doubts):
+        warn(doubt)
+    return found
 
 
-def matlab_matrices(text: str, name: str, options: ReadOptions) -> list[Matrix]:
-    """Each of ``[0 1; 2 3]``, ``A = [0, 1; 2, 3];`` or ``[[0, 1], [2, 3]]`` in `text`."""
-    found, position = [], 0
-    while position < len(text):
-        match = _BRACKETS.match(text, position)
-        if match is None:
-            raise InputError(
-                f"{name}: expected a matrix in brackets, such as [0 2; 0.5 0.25], "
-                f"at {text[position : position + 30].strip()!r}."
-            )
-        found.append((match[1], match[2]))
-        position = match.end()
-    matrices = []
-    for number, (label, body) in enumerate(found, 1):
-        title = name if len(found) == 1 else label or f"{Path(name).name} ({number})"
-        A = parse_matlab(body, title, options)
-        matrices.append(Matrix(A, numbered_stages(len(A)), title))
-    return matrices
-
-
-def parse_matlab(body: str, name: str, options: ReadOptions) -> np.ndarray:
-    """The numbers between brackets. With no row breaks, the rows follow one another."""
-    ends = r"\]" if "[" in body else r"[;\n]"
-    lines = re.split(ends, re.sub(r"\.\.\.\s*\n", " ", body))
-    rows = [cells for line in lines if (cells := re.findall(r"[^\s,\[]+", line))]
-    if len(rows) == 1 and "[" not in body:
-        size = math.isqrt(len(rows[0]))
-        if size**2 == len(rows[0]):
-            rows = [rows[0][start : start + size] for start in range(0, size**2, size)]
-    return square_numbers(rows, NumberStyle(".", options.missing), name, lambda row: name)
-
-
-def labelled(
-    A: np.ndarray, columns: Sequence[str], rows: Sequence[str], name: str, notes: Sequence[str] = ()
-) -> Matrix:
-    """`A` with the stage names that its margins give. Either margin may be empty."""
-    across, down = ([_comparable(label) for label in margin] for margin in (columns, rows))
+def labelled(block: Block, name: str) -> Matrix:
+    """A square block with the stage names that its margins give. Either margin may be empty."""
+    A, columns, rows = block[:3]
+    require_square([A.shape[1]] * len(A), name, lambda _: name)
+    notes = [*block.notes, *block.doubts]
+    across, down = ([comparable(label) for label in margin] for margin in (columns, rows))
     if len(set(down)) < len(set(rows)):  # such as "<5 cm" and ">5 cm"
         across, down = list(columns), list(rows)
     if across != down and sorted(across) == sorted(down) and len(set(down)) == len(down):
         order = [down.index(label) for label in across]
         A, rows, down = A[order], [rows[index] for index in order], across
-        notes = [*notes, f"The rows of {name} were put in the order of its columns."]
-    real = [margin for margin in (rows, columns) if not all(map(_AUTOMATIC.fullmatch, margin))]
+        notes.append(f"The rows of {name} were put in the order of its columns.")
+    real = [margin for margin in (rows, columns) if not all(map(AUTOMATIC.fullmatch, margin))]
     if len(real) == 2 and across != down:
         if any(label in across and across.index(label) != at for at, label in enumerate(down)):
             raise InputError(
                 f"{name} names its rows {', '.join(rows)} but its columns {', '.join(columns)}. "
                 "They must be the same stages."
             )
-        notes = [
-            *notes,
-            f"{name} names its rows and columns differently; the rows' names are used.",
-        ]
+        real.sort(key=only_count)
+        used = "rows" if real[0] is rows else "columns"
+        notes.append(f"{name} names its rows and columns differently; the {used}' names are used.")
     numbers = [margin for margin in (rows, columns) if margin and all(map(str.isdigit, margin))]
     stages = distinct(list((real or numbers or [numbered_stages(len(A))])[0]))
     return Matrix(A, stages, name, notes=tuple(notes))
-
-
-def _comparable(label: str) -> str:
-    """R rewrites a heading such as "1st year" as "X1st.year"."""
-    return re.sub(r"[\W_]+|^x(?=\d)", "", label.casefold()) or label

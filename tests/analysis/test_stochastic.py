@@ -116,12 +116,10 @@ def test_a_fatal_year_makes_extinction_certain():
 
 
 def test_slow_settling_is_warned_of():
+    # The first patch is the better on average, so runs start there, but the second takes over.
+    matrices = [[[rate, 1e-30], [1e-30, 1.4]] for rate in (0.25, 3)]
     with pytest.warns(jd.DemographyWarning, match="more steps"):
-        jd.stochastic_growth(
-            [[[1, 1e-4], [1e-4, x]] for x in (0.9, 1.1)],
-            transitions=[[0.999, 0.001], [0.001, 0.999]],
-            steps=100,
-        )
+        jd.stochastic_growth(matrices, steps=400)
 
 
 @pytest.mark.parametrize("counted", [None, ["stage 2"]])

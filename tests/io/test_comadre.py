@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdemog as jd
-from jaxdemog.io import comadre
+from jaxdemog.io import comadre, r_data
 
 HEADER = "MatrixID,SpeciesAccepted,matA,matU,matF,matC,MatrixClassAuthor\n"
 WHOLE = "1,Alces alces,[0 2 0.5 0.25],[0 0 0.5 0.25],[0 1.5 0 0],[0 0.5 0 0],[calf||cow]\n"
@@ -79,7 +79,7 @@ def test_other_compressed_files_are_refused(read, monkeypatch):
     for content in (gzip.compress(b"a,b\n1,2\n"), b"\x1f\x8b cut short"):
         with pytest.raises(jd.InputError, match="damaged, or compressed but not an RData"):
             read(content)
-    monkeypatch.setattr(comadre, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(r_data, "MOST_BYTES", 2**20)
     with pytest.raises(jd.InputError, match="unpacks to more than 1 MB"):
         read(gzip.compress(bytes(2**21)))
 

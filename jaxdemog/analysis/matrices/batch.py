@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdemog.analysis.matrices import inputs
-from jaxdemog.analysis.matrices.checks import MOST_SURVIVAL
+from jaxdemog.analysis.matrices.checks import MOST_SURVIVAL, warn_if_doubtful
 from jaxdemog.analysis.matrices.measures import BY_STAGE, OF_LIFE_CYCLE, measure
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.core.precision import in_float64
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 UNREADABLE = "not a square matrix of numbers"
 
+_MOST_WARNED_OF = 100  # More matrices than this were not typed in by hand.
 _ARRAYS = ("stable_stage", "reproductive_value", "sensitivity", "elasticity")
+_NOTES_SHOWN = 3
 _NUMBERS = ("growth_rate", "damping_ratio", *OF_LIFE_CYCLE, *BY_STAGE, "max_survival")
 _COLUMNS = (
     *("name", "status", "stage_count", *_NUMBERS, "irreducible", "primitive", "period"),
@@ -57,6 +59,9 @@ def analyze_many(
             usable[index] = inputs.member(name, source, index, read)
         except InputError as error:
             rows[index]["note"] = str(error)
+    for matrix in usable.values():
+        if matrix.U is None and not matrix.metadata and len(usable) <= _MOST_WARNED_OF:
+            warn_if_doubtful(matrix)
     measured = measure(list(usable.values()), progress)
     for (index, matrix), values in zip(usable.items(), measured, strict=True):
         rows[index] = values | {name: values[name][0] for name in BY_STAGE if name in values}
@@ -98,7 +103,10 @@ class Survey(Result):
                 f"Of the {len(rates):,} with a growth rate, {(rates < 1).sum():,} decline. "
                 f"The median is {rates.median():.5g}.",
             )
-        return notes
+        said = list(dict.fromkeys(filter(None, self.table["note"])))
+        if len(said) > _NOTES_SHOWN:
+            said[_NOTES_SHOWN:] = ["The column note has more such remarks."]
+        return [*notes, *said]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         counts = self.table["status"].value_counts().rename("matrices").to_frame()

@@ -1,5 +1,7 @@
 """What is impossible in a projection matrix, and what is only doubtful."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxdemog.core.errors import InputError, warn
@@ -36,7 +38,7 @@ def require_possible(matrix: Matrix) -> None:
 
 
 def warn_if_doubtful(matrix: Matrix) -> None:
-    """Warn of survival above 1, and of a matrix that makes more sense transposed."""
+    """Warn of survival above 1, of counts, and of a matrix that makes more sense transposed."""
     survival = np.zeros(0) if matrix.U is None else matrix.U.sum(axis=0)
     over = np.flatnonzero(survival > MOST_SURVIVAL)
     if matrix.U is None or not over.size:
@@ -45,6 +47,8 @@ def warn_if_doubtful(matrix: Matrix) -> None:
                 f"{matrix.name} may be transposed: it has what look like fecundities down its "
                 f"first column, and growth above the diagonal. {_CONVENTION}"
             )
+        elif matrix.U is None:
+            _warn_if_not_rates(matrix)
         return
     listed = ", ".join(f"{matrix.stages[j]!r} ({survival[j]:.7g})" for j in over[:_STAGES_NAMED])
     more = f" and {over.size - _STAGES_NAMED} more" if over.size > _STAGES_NAMED else ""
@@ -53,6 +57,38 @@ def warn_if_doubtful(matrix: Matrix) -> None:
     else:
         hint = "Check for rounding, or for reproduction counted as survival."
     warn(f"{matrix.name}: survival is above 1 in {listed}{more}. {hint}")
+
+
+def _warn_if_not_rates(matrix: Matrix) -> None:
+    """Only offspring exceed 1, and they enter the first stage or one before their parent's."""
+    onward = np.tril(matrix.A)
+    onward[0] = 0
+    if cell := first_cell(onward > MOST_SURVIVAL):
+        i, j = cell
+        if (matrix.A % 1).any():
+            cause = (
+                "Unless that is reproduction, these may be percentages, or not a projection matrix."
+            )
+        else:
+            cause = (
+                "These look like counts or percentages. A rate is a count over all the individuals "
+                "that started in its column's stage, with those that died."
+            )
+        warn(
+            f"{matrix.name}: {matrix.stages[j]} -> {matrix.stages[i]} is {matrix.A[i, j]:g}, but "
+            f"the share that survives cannot be above 1. {cause}"
+        )
+
+
+def warn_if_parts(arrays: Sequence[np.ndarray], names: Sequence[str]) -> None:
+    """Warn if one of several matrices is the sum of the rest, as A is of U and F."""
+    total = np.sum(arrays, axis=0)
+    if len(arrays) < 3 or all(np.array_equal(A, arrays[0]) for A in arrays):
+        return
+    for A, name in zip(arrays, names, strict=True):
+        if np.allclose(2 * A, total):
+            warn(f"{name!r} is the sum of the other matrices, so they may be its parts.")
+            return
 
 
 def _looks_transposed(A: np.ndarray) -> bool:

@@ -12,15 +12,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdemog.analysis.matrices.checks import require_possible, warn_if_doubtful
+from jaxdemog.analysis.matrices.checks import require_possible, warn_if_doubtful, warn_if_parts
 from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.core.faults import first_cell
 from jaxdemog.io.comadre import Progress, read_matrices
-from jaxdemog.io.matrices import Matrix, is_matlab, labelled, matlab_matrices, numbered_stages
-from jaxdemog.io.matrix_layout import require_square
+from jaxdemog.io.matrices import Matrix, is_matlab, named, numbered_stages, written_out
+from jaxdemog.io.matrix_shape import Block, only_count, projection_part, require_square
 from jaxdemog.io.options import ReadOptions
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.toml import templates
+from jaxdemog.io.variables import part_of
 from jaxdemog.models.distributions import Distribution
 from jaxdemog.models.files import load_model
 from jaxdemog.models.model import Model
@@ -48,7 +49,7 @@ def load(source: Any, read: ReadOptions | None, progress: Progress | None = None
     if names_a_model(source):
         return [unchecked(load_model(source))]
     if is_matlab(source):
-        return _joined(matlab_matrices(source, "the matrix", checked_options(read)), "the matrix")
+        return _joined(written_out(source, "the matrix", checked_options(read)), "the matrix")
     if str(source).isidentifier() and not os.path.exists(source):
         hint = suggest(source, templates())
         raise InputError(f"there is no file or built-in model named {str(source)!r}. {hint}")
@@ -56,11 +57,24 @@ def load(source: Any, read: ReadOptions | None, progress: Progress | None = None
 
 
 def _joined(found: list[Matrix], name: str) -> list[Matrix]:
-    """Sheets, blocks or strings named U and F, and perhaps A and C, are parts of one matrix."""
-    parts = {m.name.upper().removeprefix("MAT").rstrip(" :="): m for m in found[:4]}
-    if len(parts) < len(found) or not {"U", "F"} <= parts.keys() <= set("AUFC"):
-        return found
-    return [dataclasses.replace(combined(*map(parts.get, "AUFC")), name=name)]
+    """Sheets, blocks or variables named U and F, and perhaps A and C, are parts of one matrix."""
+    groups: dict[str, list[tuple[str, Matrix]]] = {}
+    for matrix in found:
+        whole, part = (not matrix.metadata and part_of(matrix.name)) or ("", "")
+        groups.setdefault(whole, []).append((part, matrix))
+    joined: dict[Matrix, Matrix | None] = {}
+    for whole, group in groups.items():
+        parts = dict(group)
+        # Sites may be called A and F, but not matA and matF.
+        marked = all("mat" in matrix.name.casefold() for matrix in parts.values())
+        enough = {"U", "F"} <= parts.keys() or (
+            marked and "A" in parts and parts.keys() & {"U", "F"}
+        )
+        if enough and len(parts) == len(group) and "" not in parts:
+            label = name if len(group) == len(found) else whole or name
+            joined |= dict.fromkeys(parts.values())
+            joined[group[0][1]] = dataclasses.replace(combined(*map(parts.get, "AUFC")), name=label)
+    return [kept for matrix in found if (kept := joined.get(matrix, matrix)) is not None]
 
 
 def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = None) -> Matrix:
@@ -99,13 +113,18 @@ def _is_split_pair(source: Any) -> bool:
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Matrix:
-    if frame.shape[1] == len(frame) + 1 and not pd.api.types.is_numeric_dtype(frame.iloc[:, 0]):
-        frame = frame.set_index(frame.columns[0])
+    corner = ""
+    if frame.shape[1] > 1 and pd.api.types.infer_dtype(frame.iloc[:, 0]) in (
+        "string",
+        "categorical",
+    ):
+        corner, frame = str(frame.columns[0]), frame.set_index(frame.columns[0])
     across, down = (
         [] if isinstance(labels, pd.RangeIndex) else [str(label).strip() for label in labels]
         for labels in (frame.columns, frame.index)
     )
-    return labelled(_square_array(frame.to_numpy(na_value=np.nan), name), across, down, name)
+    block = Block(_array(frame.to_numpy(na_value=np.nan), name), across, down, corner)
+    return named([projection_part(block, name)], name)[0]
 
 
 def _square_array(source: Any, name: str) -> np.ndarray:
@@ -114,6 +133,12 @@ def _square_array(source: Any, name: str) -> np.ndarray:
         source = source.toarray()
     if isinstance(source, list | tuple) and all(isinstance(row, list | tuple) for row in source):
         require_square([len(row) for row in source], name, lambda _: name)
+    A = _array(source, name)
+    require_square([A.shape[1]] * len(A), name, lambda _: name)
+    return A
+
+
+def _array(source: Any, name: str) -> np.ndarray:
     try:
         if np.iscomplexobj(source):
             raise TypeError("its entries are complex")
@@ -123,7 +148,6 @@ def _square_array(source: Any, name: str) -> np.ndarray:
     if A.ndim != 2:
         hint = " For several matrices, use analyze_many." if A.ndim == 3 else ""
         raise InputError(f"{name} must have rows and columns, not the shape {A.shape}.{hint}")
-    require_square([A.shape[1]] * len(A), name, lambda _: name)
     return A
 
 
@@ -170,7 +194,10 @@ def aligned(matrices: Sequence[Matrix]) -> tuple[tuple[str, ...], list[np.ndarra
                 f"{matrices[0].name} has {size} stages, but {matrix.name} has {len(matrix.A)}."
             )
     unnamed = numbered_stages(size)
-    model = next((matrix for matrix in matrices if matrix.stages != unnamed), matrices[0])
+    # Names such as U1, U2 and F1, F2 say no more than positions do.
+    model = min(matrices, key=lambda m: (m.stages == unnamed, only_count(m.stages)))
+    if len({m.stages for m in matrices} - {unnamed}) > 1 and only_count(model.stages):
+        return unnamed, [matrix.A for matrix in matrices]
     # Case is ignored, unless it is all that tells two stages apart.
     fold = str.casefold if len({stage.casefold() for stage in model.stages}) == size else str
     wanted = [fold(stage) for stage in model.stages]
@@ -182,6 +209,8 @@ def aligned(matrices: Sequence[Matrix]) -> tuple[tuple[str, ...], list[np.ndarra
         elif sorted(own) == sorted(wanted):
             order = [own.index(stage) for stage in wanted]
             arrays.append(matrix.A[np.ix_(order, order)])
+        elif only_count(matrix.stages) and not set(own) & set(wanted):
+            arrays.append(matrix.A)
         else:
             odd = next((s for s in matrix.stages if fold(s) not in wanted), matrix.stages[0])
             raise InputError(
@@ -288,5 +317,6 @@ def stacked(sources: Any, stages: Sequence[str] | None, read: ReadOptions | None
     names = [Path(m.name).stem if os.path.isfile(m.name) else m.name for m in matrices]
     if len(set(names)) < len(names):
         names = [f"{matrix.name} ({i + 1})" for i, matrix in enumerate(matrices)]
+    warn_if_parts(arrays, names)
     notes = dict.fromkeys(note for matrix in matrices for note in matrix.notes)
     return Stack(np.stack(arrays), tuple(names), shared, tuple(notes))

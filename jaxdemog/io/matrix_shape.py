@@ -1,0 +1,226 @@
+"""Whether labelled numbers are a projection matrix, one with margins, or some other table."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdemog.core.errors import InputError, listed
+
+MOST_STAGES = 1_000
+
+# Headings that R and pandas make up for a matrix that has none.
+AUTOMATIC = re.compile(r"[VX]\.?\d+|\d+|Unnamed: \d+|")
+# Margins are often rounded apart from the entries, to two or three places.
+_RELATIVE, _ABSOLUTE = 0.005, 0.0101
+_USE_A_MODEL = "Its rates belong in a model file: `jaxdemog init {}` writes one to edit."
+
+
+class Block(NamedTuple):
+    """A matrix, the names above and beside it, and two that could be its own. Any may be empty.
+
+    `doubts` are guesses where another reading would change the answer.
+    """
+
+    A: np.ndarray
+    columns: list[str]
+    rows: list[str]
+    corner: str = ""
+    title: str = ""
+    notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+
+
+def require_even(widths: Sequence[int], place: Callable[[int], str]) -> None:
+    """Refuse rows of different lengths. `place` says where a row is."""
+    if len(set(widths)) < 2:
+        return
+    usual = len(widths) if len(widths) in widths else Counter(widths).most_common(1)[0][0]
+    row = next(row for row, width in enumerate(widths) if width != usual)
+    raise InputError(
+        f"{place(row)}: row {row + 1} ends at column {widths[row]}, but row "
+        f"{widths.index(usual) + 1} has {usual} columns. A projection matrix has an entry for "
+        "every pair of stages, with 0 where there is no transition."
+    )
+
+
+def require_square(widths: Sequence[int], name: str, place: Callable[[int], str]) -> None:
+    """Refuse rows of these lengths unless they make a square matrix within the size limit."""
+    if not widths or not max(widths):
+        raise InputError(f"{name} holds no numbers.")
+    require_even(widths, place)
+    if len(widths) != widths[0]:
+        raise InputError(
+            f"{name} has {len(widths):,} rows and {widths[0]:,} columns of numbers, but a "
+            "projection matrix is square, with a row and a column for each stage."
+        )
+    if len(widths) > MOST_STAGES:
+        raise InputError(f"{name} has {len(widths):,} stages, and the limit is {MOST_STAGES:,}.")
+
+
+def comparable(label: str) -> str:
+    """A label without case or punctuation. R rewrites "1st year" as "X1st.year"."""
+    return re.sub(r"[\W_]+|^x(?=[\d.])", "", label.casefold()) or label
+
+
+def only_count(labels: Sequence[str]) -> bool:
+    """Whether labels give only positions: 1, 2, 3, or U1, U2, U3."""
+    stem = labels[0][:-1] if labels else ""
+    return len(stem) < 2 and list(labels) == [f"{stem}{i + 1}" for i in range(len(labels))]
+
+
+def _akin(one: str, other: str) -> bool:
+    """Whether one label could be short for the other, as "juv" or "J" is for "to juvenile"."""
+    short, long = sorted(map(comparable, (one, other)), key=len)
+    words = [set(re.findall(r"[^\W_]+", label.casefold())) for label in (one, other)]
+    letters = iter(long)
+    shortened = short[:1] == long[:1] and all(letter in letters for letter in short)
+    return shortened or bool(words[0] & words[1]) or (len(short) > 2 and long.endswith(short))
+
+
+def _same_stages(rows: Sequence[str], columns: Sequence[str]) -> bool:
+    reordered = sorted(map(comparable, rows)) == sorted(map(comparable, columns))
+    return (
+        bool(rows) and len(rows) == len(columns) and (reordered or all(map(_akin, rows, columns)))
+    )
+
+
+def projection_part(block: Block, name: str) -> Block:
+    """`block` without its margins or start vector. A table of another kind is refused by name.
+
+    What is left may still not be square.
+    """
+    block = _without_start(_without_margins(block, name), name)
+    A, columns, rows = block[:3]
+    if min(A.shape) < 2 or _same_stages(rows, columns):
+        return block
+    _refuse_if_by_age(block, name)
+    headings = listed(columns)
+    cells = [re.fullmatch(r"(\D*)([1-9])\D?([1-9])\D?", column) for column in columns]
+    down, across = ({cell[part] for cell in cells if cell} for part in (2, 3))
+    if all(cells) and len(down) > 1 and down == across and len(set(columns)) > len(down):
+        raise InputError(
+            f"{name} seems to have one matrix in each row, with a column for each entry "
+            f"({headings}). Write each as a square block under its name."
+        )
+    words = not (all(map(AUTOMATIC.fullmatch, columns)) or only_count(columns))
+    # R and pandas number the rows of a matrix that has only headings, but leave the corner blank.
+    numbered = all(map(AUTOMATIC.fullmatch, rows)) or only_count(rows)
+    if not (rows and words) or (numbered and not block.corner):
+        return block
+    related = 2 * sum(map(_akin, rows, columns)) >= min(A.shape)
+    related |= bool(set(map(comparable, rows)) & set(map(comparable, columns)))
+    if not related and not _like_a_life_cycle(A):
+        raise InputError(
+            f"{name} is not a projection matrix: its rows are {listed(rows)}, but its columns are "
+            f"{headings}, where a matrix has the same stages both ways. These seem to be rates by "
+            f"{'age' if numbered else 'stage'}. "
+            + _USE_A_MODEL.format("ages" if numbered else "stages")
+        )
+    doubt = (
+        f"{name} names its rows {listed(rows)}, but its columns {headings}. They were taken as the "
+        "same stages in the same order. If they are not, this is not a projection matrix."
+    )
+    return block if numbered else block._replace(doubts=[*block.doubts, doubt])
+
+
+def _like_a_life_cycle(A: np.ndarray) -> bool:
+    """The last stage breeds, some transitions never occur, and no survivor multiplies."""
+    square = len(A) == A.shape[1] > 2
+    return bool(square and A[0, -1] > 0 and (A == 0).any() and not (np.tril(A)[1:] > 1).any())
+
+
+def _refuse_if_by_age(block: Block, name: str) -> None:
+    """Refuse a table with a column that counts ages or years, or follows a cohort as it dies."""
+    A, columns, rows = block[:3]
+    if len(A) < 3:
+        return
+    steps = np.diff(A, axis=0)
+    whole = (np.nan_to_num(A) % 1 == 0).all(axis=0)
+    counts = whole[0] and steps[0, 0] >= 1 and (steps[:, 0] == steps[0, 0]).all()
+    # Survivorship starts at 1 or at a number of animals, and does not soon reach zero.
+    dwindles = (steps <= 0).all(axis=0) & (steps[0] < 0) & (A[2] > 0)
+    dwindles &= (A[0] == 1) | (whole & (A[0] >= 10))
+    labelled = not (all(map(AUTOMATIC.fullmatch, columns)) or only_count(columns))
+    if dwindles.any() and (counts or (labelled and rows) or len(A) > A.shape[1] + 1):
+        column = int(dwindles.argmax())
+        heading = repr(columns[column]) if columns else f"column {column + 1} of the numbers"
+        raise InputError(
+            f"{name} is a life table, not a projection matrix: it has a row for each age, and "
+            f"{heading} follows a cohort as it dies. {_USE_A_MODEL.format('ages')} Survival there "
+            "is from one age to the next, l(x) / l(x - 1), and not l(x)."
+        )
+    if counts and not rows:
+        raise InputError(
+            f"{name} is not a projection matrix: its first column counts "
+            f"{listed(f'{x:g}' for x in A[:3, 0])}, as in a life table or a table by year, and "
+            f"the other {A.shape[1] - 1:,} do not make a square with its {len(A):,} rows."
+        )
+
+
+def _sums_up(line: np.ndarray, others: np.ndarray) -> bool:
+    """Whether `line` has the sum, or the mean, of each column of `others`."""
+    others = np.nan_to_num(others)
+    slack = min(_ABSOLUTE, _RELATIVE * 4 * others.max())
+    if not ((others > slack).sum(axis=0) > 1).any() and not (others > slack).any(axis=0).all():
+        return False
+    summaries = [others.sum(axis=0), *([others.mean(axis=0)] if (others == 0).any() else [])]
+    return any(np.allclose(line, each, _RELATIVE, slack) for each in summaries)
+
+
+def _without_margins(block: Block, name: str) -> Block:
+    """A square less a last or first row and column that sum it, whatever they are called."""
+    height, width = block.A.shape
+    size = min(height, width) - (height == width)
+    if size < 2 or max(height, width) != size + 1:
+        return block
+    for edge, kept in ((-1, slice(size)), (0, slice(1, None))):
+        down, across = (kept if count > size else slice(None) for count in (height, width))
+        inner = block.A[down, across]
+        if (height == size or _sums_up(block.A[edge, across], inner)) and (
+            width == size or _sums_up(block.A[down, edge], inner.T)
+        ):
+            lines = ["row"] * (height > size) + ["column"] * (width > size)
+            said = [
+                f"The {'last' if edge else 'first'} {' and '.join(lines)} of {name} sum up the "
+                "others, and so were left out."
+            ]
+            # A square could be a whole matrix, and its names alone would not tell.
+            key = "doubts" if height == width else "notes"
+            return block._replace(
+                A=inner,
+                columns=block.columns[across],
+                rows=block.rows[down],
+                **{key: [*getattr(block, key), *said]},
+            )
+    return block
+
+
+def _without_start(block: Block, name: str) -> Block:
+    """A square less one more row or column of whole numbers, if its names show it is no stage."""
+    A, columns, rows = block[:3]
+    wide = A.shape[1] > len(A)
+    stages, longer = (rows, columns) if wide else (columns, rows)
+    if len(longer) != len(stages) + 1 or len(stages) != min(A.shape) or len(stages) < 2:
+        return block
+    for edge in (len(stages), 0):
+        others = [label for index, label in enumerate(longer) if index != edge]
+        if not _same_stages(stages, others):
+            continue
+        line, inner = A.take(edge, int(wide)), np.delete(A, edge, int(wide))
+        what = f"{'column' if wide else 'row'} {longer[edge]!r}"
+        if (line % 1).any() or not line.any() or not (inner % 1).any():
+            raise InputError(
+                f"{name} has a {what}, but no {'row' if wide else 'column'} of that name. A "
+                "projection matrix has both for each stage, with reproduction in the rows of the "
+                "stages that offspring enter, and no row for the dead."
+            )
+        doubt = (
+            f"{name}: the {what} was taken as numbers of individuals, and left out. If it holds "
+            "rates, the matrix is incomplete."
+        )
+        columns, rows = (others, rows) if wide else (columns, others)
+        return block._replace(A=inner, columns=columns, rows=rows, doubts=[*block.doubts, doubt])
+    return block
