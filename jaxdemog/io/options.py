@@ -52,3 +52,9 @@ class ReadOptions:
         object.__setattr__(self, "separator", separator)
         object.__setattr__(self, "decimal", decimal)
         object.__setattr__(self, "missing", tuple(str(word) for word in missing or ()))
+
+
+def stated(options: ReadOptions, *names: str) -> str:
+    """Those of the options `names`, or of all, that were given, as a list for a message."""
+    values = vars(options)
+    return ", ".join(name for name in names or values if values[name] not in (None, ()))
