@@ -10,8 +10,8 @@ import typer
 
 from jaxdemog.cli import common
 from jaxdemog.cli.model_options import open_model
-from jaxdemog.core.errors import InputError, suggest
-from jaxdemog.io.options import ReadOptions
+from jaxdemog.core.errors import InputError, suggest, warn
+from jaxdemog.io.options import ReadOptions, stated
 
 if TYPE_CHECKING:
     from jaxdemog.io.matrices import Matrix
@@ -60,6 +60,8 @@ def sources(
             raise InputError(f"there is no file {text}. Did you mean '{text}.toml'?")
         if is_model and where:
             raise InputError(f"--where picks among a file's matrices, but {text} is a model.")
+        if is_model and read and stated(read):
+            warn(f"{text} is a model, so these were not used in reading it: {stated(read)}.")
         if is_model:
             found.append(open_model(text).with_parameters(**changes))
         elif changes:

@@ -12,7 +12,14 @@ import numpy as np
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.io import workbook
 from jaxdemog.io.grid import grid_of
-from jaxdemog.io.matrices import Matrix, distinct, matrices_in, named, numbered_stages
+from jaxdemog.io.matrices import (
+    Matrix,
+    distinct,
+    matrices_in,
+    named,
+    noting_unused,
+    numbered_stages,
+)
 from jaxdemog.io.matrix_layout import square_numbers
 from jaxdemog.io.numbers import NumberStyle
 from jaxdemog.io.options import ReadOptions
@@ -52,7 +59,7 @@ def read_comadre(
             f"{name} must hold one database: a CompadreDB object, or a list of metadata, "
             "matrixClass and mat. For plain matrices, use read_matrix or analyze_many."
         )
-    return _from_r(found[0], name, progress)
+    return noting_unused(_from_r(found[0], name, progress), options)
 
 
 def read_matrices(
@@ -62,11 +69,11 @@ def read_matrices(
     content, name, options = read_bytes(path), str(path), checked_options(read)
     if content.startswith(R_DATA_STARTS):
         objects = r_objects(content, name)
-        if not (found := _databases(objects)):
-            return named(matrices_in_r(objects, name), name)
-        if len(found) > 1:
+        if len(found := _databases(objects)) > 1:
             raise InputError(f"{name} holds {len(found)} databases. Save one of them alone.")
-        return _from_r(found[0], name, progress)
+        if found:
+            return noting_unused(_from_r(found[0], name, progress), options)
+        return noting_unused(named(matrices_in_r(objects, name), name), options)
     if _is_database(content, name, options):
         return _from_file(content, name, options, progress)
     return matrices_in(content, name, options)

@@ -14,16 +14,22 @@ import numpy as np
 
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.io import workbook
+from jaxdemog.io.delimited import guess_separator
 from jaxdemog.io.grid import grid_of
 from jaxdemog.io.matrix_layout import blocks_in
 from jaxdemog.io.matrix_shape import AUTOMATIC, Block, comparable, only_count, require_square
-from jaxdemog.io.options import ReadOptions
+from jaxdemog.io.options import ReadOptions, stated
 from jaxdemog.io.r_data import R_DATA_STARTS, matrices_in_r, r_objects
 from jaxdemog.io.scripts import is_script, matrices_in_script
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.text import decode, read_bytes
 
 _R_MARGINS = re.compile(r"\[(\d+),\]|\[,(\d+)\]")
+# Above a matrix, R prints [[1]] in a list and ", , 1" in an array, and MATLAB prints "A =".
+_PRINTED_NAME = re.compile(r"(?m)^(?:\[\[(\d+)\]\]|, , (.+)|(\w+) =(?=\n\n +[\d.])) *$")
+_PRINTED = re.compile(
+    r"(?m)\[\d+,\]|\[,\d+\]|^(## )?(\$|, , \w)|^\w+ =\n\n +[\d.]|^\[\[1\]\]\n\s+\w"
+)
 _R_VECTOR = re.compile(r"(?m)^[ \t]*\[\d+\] .*")
 _R_OUTPUT_MARK = re.compile(r"(?m)^(##|#>) ?")  # as knitr and reprex show what R printed
 
@@ -106,37 +112,55 @@ def read_matrix(source: str | os.PathLike[str], read: ReadOptions | None = None)
 def matrices_in(content: bytes, name: str, options: ReadOptions) -> list[Matrix]:
     """The matrix in a file, or each of its sheets, blocks of numbers or variables."""
     if content.startswith(R_DATA_STARTS):
-        return named(matrices_in_r(r_objects(content, name), name), name)
-    notes = []
+        return noting_unused(named(matrices_in_r(r_objects(content, name), name), name), options)
     if content.startswith(workbook.ZIP_START):
         if options.sheet is None and (found := _one_in_each_sheet(content, name, options)):
             return found
     elif not content.startswith(workbook.OLD_EXCEL_START):
-        text, _ = decode(content, name, options.encoding)
-        lines = text.split("\n", options.skip or 0)
-        code = "\n" * (len(lines) - 1) + lines[-1]
-        printed = bool(_R_MARGINS.search(text) or re.search(r"(?m)^(\$|\[\[\d+\]\]$)", text))
-        if is_script(code):
-            try:
-                return written_out(code, name, options)
-            except InputError:
-                # A console's copy may show what its code does not: the matrix that was printed.
-                if not re.search(r"(?m)^\W*\[,1\]", text):
-                    raise
-        if printed:
-            text, vectors = _R_VECTOR.subn("", _R_OUTPUT_MARK.sub("", text))
-            notes += [f"What R printed as vectors in {name} was left out."] if vectors else []
-            text = _R_MARGINS.sub(lambda margin: f"V{margin[1] or margin[2]}", text)
-            # R prints the layers of an array under ", , 1".
-            content = re.sub(r"(?m)^, , ", "$", text).encode()
-            options = dataclasses.replace(options, encoding="utf-8")
+        return _in_text(content, name, options)
     grid = grid_of(content, name, options, headed=False)
-    return named([b._replace(notes=[*b.notes, *notes]) for b in blocks_in(grid)], grid.name)
+    return named(blocks_in(grid), grid.name)
+
+
+def _in_text(content: bytes, name: str, options: ReadOptions) -> list[Matrix]:
+    text, notes = decode(content, name, options.encoding)
+    if printed := bool(_PRINTED.search(text)):
+        text, vectors = _R_VECTOR.subn("", _R_OUTPUT_MARK.sub("", text))
+        notes += [f"What R printed as vectors in {name} was left out."] if vectors else []
+        text = _R_MARGINS.sub(lambda margin: f"V{margin[1] or margin[2]}", text)
+        text = _PRINTED_NAME.sub(lambda title: f"${title[1] or title[2] or title[3]}", text)
+    lines = text.split("\n", options.skip or 0)
+    if is_script(code := "\n" * (len(lines) - 1) + lines[-1]):
+        try:
+            return written_out(code, name, options)
+        except InputError:
+            # A console's copy may show what its code does not: the matrix that was printed.
+            if not re.search(r"(?m)^\s+V1\s", text):
+                raise
+    if printed:
+        content, options = text.encode(), dataclasses.replace(options, encoding="utf-8")
+    grid = grid_of(content, name, options, headed=False)
+    if len(grid.columns) == 1 < len(grid) and options.separator is None:
+        # The lines of a start vector, with one number each, can outvote those of the matrix.
+        wide = "\n".join(line for line in text.split("\n") if re.search(r"\d[,;\s]+[\d.]", line))
+        options = dataclasses.replace(options, separator=guess_separator(wide, headed=False))
+        grid = grid_of(content, name, options, headed=False)
+    notes = [note for note in notes if note not in grid.notes]
+    return named([b._replace(notes=[*b.notes, *notes]) for b in blocks_in(grid)], name)
 
 
 def written_out(text: str, name: str, options: ReadOptions) -> list[Matrix]:
     """The matrices in R, MATLAB or Python code, such as ``A = [0 2; 0.5 0.25]``."""
-    return named(matrices_in_script(text, name, options), name)
+    found = named(matrices_in_script(text, name, options), name)
+    return noting_unused(found, options, "sheet", "separator")
+
+
+def noting_unused(found: list[Matrix], options: ReadOptions, *names: str) -> list[Matrix]:
+    """`found`, with a note if any of these options, or by default any at all, was given."""
+    if not (idle := stated(options, *names)):
+        return found
+    note = f"These reading options do not apply to a source of this kind: {idle}."
+    return [dataclasses.replace(matrix, notes=(*matrix.notes, note)) for matrix in found]
 
 
 def _one_in_each_sheet(content: bytes, name: str, options: ReadOptions) -> list[Matrix]:
@@ -193,5 +217,5 @@ def labelled(block: Block, name: str) -> Matrix:
         used = "rows" if real[0] is rows else "columns"
         notes.append(f"{name} names its rows and columns differently; the {used}' names are used.")
     numbers = [margin for margin in (rows, columns) if margin and all(map(str.isdigit, margin))]
-    stages = distinct(list((real or numbers or [numbered_stages(len(A))])[0]))
+    stages = distinct([*real, *numbers, [*numbered_stages(len(A))]][0])
     return Matrix(A, stages, name, notes=tuple(notes))

@@ -202,6 +202,8 @@ def _block(grid: Grid, before: list[_Row], rows: list[_Row]) -> Block:
     cornerless = bool(before) and before[-1].cells[margin : margin + 1] == [""]
     if _has_row_labels(body, above, cornerless):
         beside, body = [row[0] for row in body], [row[1:] for row in body]
+        if " ".join(above) == " ".join(beside):  # names with spaces, as R prints them
+            above = beside
         if not above and not any(map(_is_word, beside)):
             notes.append(f"The first column of {grid.name} was taken as the stages' numbers.")
     extra = [row[size:] for row in body]
@@ -270,7 +272,8 @@ def _is_numbered_header(rows: list[list[str]]) -> bool:
     if corner:
         if corner[0] and not _is_word(corner[0]):
             return False
-        return names == beside or (_counts_up(names) and _counts_up(beside))
+        counted = _counts_up(beside) or all(map(_is_word, beside))
+        return names == beside or (_counts_up(names) and counted)
     if len(rows[1]) == size + 1:
         return names == beside or _counts_up(names)
     return _counts_up(names)

@@ -15,7 +15,8 @@ MOST_STAGES = 1_000
 AUTOMATIC = re.compile(r"[VX]\.?\d+|\d+|Unnamed: \d+|")
 # Margins are often rounded apart from the entries, to two or three places.
 _RELATIVE, _ABSOLUTE = 0.005, 0.0101
-_USE_A_MODEL = "Its rates belong in a model file: `jaxdemog init {}` writes one to edit."
+_MOST_ONWARD = 1.25  # Published matrices have survival a little above 1.
+_USE_A_MODEL = "The rates belong in a model file: `jaxdemog init {}` writes one to edit."
 
 
 class Block(NamedTuple):
@@ -71,20 +72,33 @@ def only_count(labels: Sequence[str]) -> bool:
     return len(stem) < 2 and list(labels) == [f"{stem}{i + 1}" for i in range(len(labels))]
 
 
-def _akin(one: str, other: str) -> bool:
-    """Whether one label could be short for the other, as "juv" or "J" is for "to juvenile"."""
-    short, long = sorted(map(comparable, (one, other)), key=len)
-    words = [set(re.findall(r"[^\W_]+", label.casefold())) for label in (one, other)]
-    letters = iter(long)
-    shortened = short[:1] == long[:1] and all(letter in letters for letter in short)
-    return shortened or bool(words[0] & words[1]) or (len(short) > 2 and long.endswith(short))
+def _say_nothing(labels: Sequence[str]) -> bool:
+    return all(map(AUTOMATIC.fullmatch, labels)) or only_count(labels)
+
+
+def _cores(labels: Sequence[str]) -> list[str]:
+    """Labels without the words that all of them have, such as "to" or "stage"."""
+    words = [re.findall(r"[^\W\d_]+|\d+", label.casefold()) for label in labels]
+    shared = set.intersection(*map(set, words)) if words else set()
+    return ["".join(word for word in each if word not in shared) for each in words]
+
+
+def _alike(rows: Sequence[str], columns: Sequence[str]) -> int:
+    """How many rows could have their column's name, in short as "juv" or "J" is for "juvenile"."""
+    count = 0
+    for row, column, *cores in zip(rows, columns, _cores(rows), _cores(columns), strict=False):
+        short, long = sorted(cores, key=len)
+        letters = iter(long)
+        shortened = short[:1] == long[:1] and all(letter in letters for letter in short)
+        count += (
+            comparable(row) == comparable(column) or shortened or (len(short) > 2 and short in long)
+        )
+    return count
 
 
 def _same_stages(rows: Sequence[str], columns: Sequence[str]) -> bool:
     reordered = sorted(map(comparable, rows)) == sorted(map(comparable, columns))
-    return (
-        bool(rows) and len(rows) == len(columns) and (reordered or all(map(_akin, rows, columns)))
-    )
+    return len(rows) == len(columns) > 0 and (reordered or _alike(rows, columns) == len(rows))
 
 
 def projection_part(block: Block, name: str) -> Block:
@@ -105,12 +119,19 @@ def projection_part(block: Block, name: str) -> Block:
             f"{name} seems to have one matrix in each row, with a column for each entry "
             f"({headings}). Write each as a square block under its name."
         )
-    words = not (all(map(AUTOMATIC.fullmatch, columns)) or only_count(columns))
-    # R and pandas number the rows of a matrix that has only headings, but leave the corner blank.
-    numbered = all(map(AUTOMATIC.fullmatch, rows)) or only_count(rows)
-    if not (rows and words) or (numbered and not block.corner):
+    if _say_nothing(columns):
         return block
-    related = 2 * sum(map(_akin, rows, columns)) >= min(A.shape)
+    # R and pandas number the rows of a matrix that has only headings, but leave the corner blank.
+    numbered = _say_nothing(rows)
+    if numbered and not block.corner:
+        if len(A) != A.shape[1] or np.tril(A)[1:].sum(axis=0).max() <= _MOST_ONWARD:
+            return block
+        doubt = (
+            f"{name} was taken as a projection matrix with the stages {headings}, though more "
+            "would leave a stage than were in it. If these are not stages, the result is void."
+        )
+        return block._replace(doubts=[*block.doubts, doubt])
+    related = 2 * _alike(rows, columns) >= min(A.shape)
     related |= bool(set(map(comparable, rows)) & set(map(comparable, columns)))
     if not related and not _like_a_life_cycle(A):
         raise InputError(
@@ -143,8 +164,8 @@ def _refuse_if_by_age(block: Block, name: str) -> None:
     # Survivorship starts at 1 or at a number of animals, and does not soon reach zero.
     dwindles = (steps <= 0).all(axis=0) & (steps[0] < 0) & (A[2] > 0)
     dwindles &= (A[0] == 1) | (whole & (A[0] >= 10))
-    labelled = not (all(map(AUTOMATIC.fullmatch, columns)) or only_count(columns))
-    if dwindles.any() and (counts or (labelled and rows) or len(A) > A.shape[1] + 1):
+    labelled = rows and not _say_nothing(columns)
+    if dwindles.any() and (counts or labelled or len(A) > A.shape[1] + 1):
         column = int(dwindles.argmax())
         heading = repr(columns[column]) if columns else f"column {column + 1} of the numbers"
         raise InputError(
@@ -155,8 +176,7 @@ def _refuse_if_by_age(block: Block, name: str) -> None:
     if counts and not rows:
         raise InputError(
             f"{name} is not a projection matrix: its first column counts "
-            f"{listed(f'{x:g}' for x in A[:3, 0])}, as in a life table or a table by year, and "
-            f"the other {A.shape[1] - 1:,} do not make a square with its {len(A):,} rows."
+            f"{listed(f'{x:g}' for x in A[:3, 0])}, as in a life table or a table by year."
         )
 
 
@@ -183,18 +203,13 @@ def _without_margins(block: Block, name: str) -> Block:
             width == size or _sums_up(block.A[down, edge], inner.T)
         ):
             lines = ["row"] * (height > size) + ["column"] * (width > size)
-            said = [
-                f"The {'last' if edge else 'first'} {' and '.join(lines)} of {name} sum up the "
-                "others, and so were left out."
-            ]
+            which = f"{'last' if edge else 'first'} {' and '.join(lines)}"
+            said = [f"{name}: the {which}, being sums or means of the others, went unused."]
             # A square could be a whole matrix, and its names alone would not tell.
-            key = "doubts" if height == width else "notes"
-            return block._replace(
-                A=inner,
-                columns=block.columns[across],
-                rows=block.rows[down],
-                **{key: [*getattr(block, key), *said]},
-            )
+            block = block._replace(A=inner, columns=block.columns[across], rows=block.rows[down])
+            if height == width:
+                return block._replace(doubts=[*block.doubts, *said])
+            return block._replace(notes=[*block.notes, *said])
     return block
 
 

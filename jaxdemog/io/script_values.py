@@ -21,6 +21,7 @@ from jaxdemog.io.variables import Numbers, layers, members
 
 _LARGEST = 5 * MOST_STAGES**2
 _MOST_WORK = 10 * _LARGEST  # entries made in the whole script
+_MEMBER_WORK = 50
 _OPERATORS: dict[str, tuple[int, Any]] = {
     "+": (1, np.add),
     "-": (1, np.subtract),
@@ -122,6 +123,11 @@ class Scope:
         if self.work > _MOST_WORK:
             raise InputError(f"{self.name} is past the limit of {_MOST_WORK:,} entries in all.")
 
+    def counted(self, found: dict[str, Any]) -> dict[str, Any]:
+        """A new list, once its members are counted as work: lists of lists can double for ever."""
+        self.spend(_MEMBER_WORK * sum(1 for _ in members("", found)))
+        return found
+
     def _expression(self, left: list[Token], level: int) -> Any:
         """Take tokens off the end of `left`, up to an operator no tighter than `level`."""
         if left[-1].text in ("+", "-"):
@@ -183,7 +189,7 @@ class Scope:
         if token.text == "{" or (token.text == "(" and len(split(token.inner, ",")) > 1):
             return self._list(self._arguments(token))
         if token.text == "(":
-            return self._expression_or_raise(token.inner)
+            return self.value(token.inner)
         root, *path = token.text.split("$")
         value = self.variables.get(root)
         for key in path:
@@ -192,11 +198,6 @@ class Scope:
             return Numbers(np.array(_CONSTANTS[token.text]))
         if value is None or isinstance(value, NotWrittenOut):
             raise NotWrittenOut(f"{token.text[:40]!r} is not a number that the file writes out")
-        return value
-
-    def _expression_or_raise(self, tokens: list[Token]) -> Any:
-        if isinstance(value := self.value(tokens), NotWrittenOut):
-            raise value
         return value
 
     def _plain(self, body: str, line: int) -> Numbers:
@@ -254,8 +255,7 @@ class Scope:
         found = {f"${key}" if key else f"[[{i}]]": x for i, (key, x) in enumerate(items, 1)}
         if len(found) < len(items):
             raise NotWrittenOut("two members of a list have one name")
-        self.spend(1_000 * sum(1 for _ in members("", found)))
-        return found
+        return self.counted(found)
 
     def _arguments(self, group: Token) -> list[tuple[str, Any]]:
         """The name, or "", and the value of each item between commas."""
@@ -271,7 +271,7 @@ class Scope:
         first, alone = items[0][1] if items else None, len(items) == 1
         if function in _BY_ENTRY and alone:
             self.spend(_numbers(first).size)
-            return Numbers(np.asarray(_BY_ENTRY[function](first.values)))
+            return Numbers(np.asarray(_BY_ENTRY[function](_numbers(first))))
         if function in ("t", "transpose") and alone:
             return self._transposed(first)
         if function in ("list", "dict"):

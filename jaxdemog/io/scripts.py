@@ -27,7 +27,7 @@ from jaxdemog.io.variables import Numbers, matrices_among, members
 
 _SCRIPT = re.compile(
     r"(?m)(?:<-|=)[ \t]*(?:\[|[\w.:]+\([^()\n]*$)"  # brackets, or a call left open, are assigned
-    r"|\b(?:matrix|array|[rc]bind|structure|data\.frame|list|zeros|DataFrame)"
+    r"|<-[ \t]*[\w.:]+\(|\b(?:matrix|array|[rc]bind|structure|data\.frame|list|zeros|DataFrame)"
     r"\(\s*(?:[\w.]+\s*=\s*)?(?:c\(|\[|\(|[\w.]+\s*,|[\"'][\d.])"
     r'|\A\s*\{\s*"'
 )
@@ -35,7 +35,7 @@ _BARE_BRACKETS = re.compile(r"(?m)^[ \t]*\[[\s\[]*+(?:[-+.\d\]]|NaN\b|NA\b)")
 _PROMPTED = re.compile(r"(?m)^(?:(?:>{1,3}|\+|\.\.\.) (.*)|.*)")
 _WRITES_A_MATRIX = re.compile(
     r"(matrix|bind|array|structure)\((\w+= ?)?c\(|\bmatrix\((?!NA)[a-zA-Z][\w.]*,"
-    r"|\[\[[^\]]*+\],?\[|\[\s*+[^][;\n ,]++[ ,]++[^][;\n]++[;\n]"
+    r"|structure\(list\(|\[\[[^\]]*+\],?\[|\[\s*+[^][;\n ,]++[ ,]++[^][;\n]++[;\n]"
 )
 _ASSIGNS = ("<-", "=", "+=", "-=", "*=", "/=")
 _CONTROL = {"for", "while", "repeat", "if", "else", "elif", "elseif", "switch", "try", "def"}
@@ -59,14 +59,17 @@ def is_script(text: str) -> bool:
 def matrices_in_script(text: str, name: str, options: ReadOptions) -> list[Block]:
     """Every square matrix that the script writes out, under the name of its variable."""
     text = re.sub(r"(?m)^```.*", "", text).translate({0x2212: "-", 0x2013: "-"})
-    if re.search(r"(?m)^(>|>>>) \S", text):  # copied from a console, with what it printed
+    if re.search(r"(?m)^>{1,3} [^\d\s]", text):  # copied from a console, with what it printed
         text = _PROMPTED.sub(lambda line: line[1] or "", text)
     language = language_of(text)
     if options.decimal == "," and language == MATLAB and not re.search(r"\.\d", text):
         text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     script = _Script(Scope(language, name, options.missing))
-    for statement in statements(text, language, name):
-        script.follow(statement)
+    try:
+        for statement in statements(text, language, name):
+            script.follow(statement)
+    except (NotWrittenOut, RecursionError):
+        raise InputError(f"{script.place}: this list is too large, or too deeply nested.") from None
     found = script.in_order()
     if language == MATLAB and not script.computes:
         found = _unflattened(found, name)
@@ -97,7 +100,7 @@ def _unflattened(found: list[tuple[str, Any]], name: str) -> list[tuple[str, Any
             size = math.isqrt(x.values.size)
             note = f"{label or name} is one row, which was read as {size} rows of {size} in turn."
             x = Numbers(x.values.reshape(size, size), notes=(note,) if size > 1 else ())
-            if whole:
+            if whole and size > 1:
                 warn(note)
         result.append((label, x))
     return result
@@ -151,18 +154,21 @@ class _Script:
         if words[0] == "fill_diagonal":
             self._forget(*names_in(tokens)[1:2])
         *targets, source = split(tokens, ["->"])[::-1] if "->" in words else split(tokens, _ASSIGNS)
-        in_place = any(word in _ASSIGNS[2:] for word in words)
+        if any(word in _ASSIGNS[2:] for word in words):  # as in A *= 0.9
+            self.computes = True
+            self._forget(*(t.text for t in targets[0] if t.kind == "name"))
+            return
         if len(targets) == 1 and "," in (token.text for token in source):  # a, b = 1, 2
-            pairs = [
-                *itertools.zip_longest(split(targets[0], ","), split(source, ","), fillvalue=[])
-            ]
-            for target, value in [(target, self.scope.value(each)) for target, each in pairs]:
+            names, values = split(targets[0], ","), [*map(self.scope.value, split(source, ","))]
+            if len(names) != len(values):
+                values = [NotWrittenOut("its names and values differ in number")] * len(names)
+            for target, value in zip(names, values, strict=True):
                 self._assign(target, value, source)
             return
         written = _WRITES_A_MATRIX.search(spelled(source))
         if not (targets or written) and self.scope.variables.keys() & names_in(source):
             return
-        value = NotWrittenOut("it is changed in place") if in_place else self.scope.value(source)
+        value = self.scope.value(source)
         for label, member in members(spelled(targets[0]) if targets else "", value):
             if isinstance(member, NotWrittenOut) and written:
                 self.faults.append(f"{self.place}: {label or 'a matrix'} cannot be read: {member}.")
@@ -175,34 +181,43 @@ class _Script:
     def _assign(self, target: list[Token], value: Any, source: list[Token]) -> None:
         if not target:
             return
-        variables, head = self.scope.variables, target[0].text
-        root = head.partition("$")[0]
-        old = variables.get(root)
-        if len(target) == 1 and target[0].kind == "name" and root == head:
-            from_itself = root in names_in(source)
-            unsure = self.branched or isinstance(value, NotWrittenOut)
-            if _has_matrix(old) and not from_itself:
-                self.order[self.latest.pop(root)] = (f"{root} (before line {self.line})", old)
-            elif old is not None and unsure and (from_itself or not _has_matrix(value)):
-                return self._forget(root)
-            self._bind(root, value)
+        head = target[0].text
+        root, old = head.partition("$")[0], self.scope.variables.get(head.partition("$")[0])
+        annotated = [token.text for token in target[1:2]] == [":"] and head not in _CONTROL
+        key = re.sub(r"""^\[+["'](.*)["']\]+$""", r"$\1", spelled(target).removeprefix(root))
+        new_member = isinstance(old, dict) and key.startswith("$") and key not in old
+        if target[0].kind == "name" and (annotated or not key):
+            self._rebind(root, old, value, root in names_in(source))
         elif head in ("rownames", "colnames", "row.names", "dimnames") and len(target) == 2:
             self._name(head, spelled(target[1].inner), value)
-        elif (
+        elif (new_member and len(target) == 1) or (
             _has_matrix(value)
-            and not _has_matrix(old if isinstance(old, Numbers) else None)
-            and not self.branched
+            and not (self.branched or (isinstance(old, Numbers) and old.is_square))
         ):
-            self._bind(root, old := old if isinstance(old, dict) else {})
-            old[spelled(target).removeprefix(root)] = value
+            self._bind(
+                root, self.scope.counted((old if isinstance(old, dict) else {}) | {key: value})
+            )
         elif not self._set_entries(target, value):
             changed = [token.text.partition("$")[0] for token in target if token.kind == "name"]
-            for word, group in itertools.pairwise([target[0], *target]):
+            for word, group in itertools.pairwise(target):
                 # R changes A by diag(A) <- x, and MATLAB two variables by [V, D] = eig(A).
                 if self.scope.language == R and group.text == "(" and word.text not in _CONTROL:
                     changed += names_in(group.inner)[:1]
             self._forget(*changed, *names_in(target[0].inner))
-        return None
+            if _has_matrix(value) and _WRITES_A_MATRIX.search(spelled(source)):
+                self.faults.append(f"{self.place}: code decides where this matrix goes.")
+
+    def _rebind(self, name: str, old: Any, value: Any, from_itself: bool) -> None:
+        unsure = self.branched or isinstance(value, NotWrittenOut)
+        if _has_matrix(old) and not from_itself:
+            self.order[self.latest.pop(name)] = (f"{name} (before line {self.line})", old)
+            if not _has_matrix(value):
+                self.doubts.append(f"{self.place} replaces {name}. Its earlier value is used.")
+            self._bind(name, value)
+        elif old is not None and unsure and (from_itself or not _has_matrix(value)):
+            self._forget(name)
+        else:
+            self._bind(name, value)
 
     def _name(self, function: str, variable: str, value: Any) -> None:
         old = self.scope.variables.get(variable)

@@ -1,6 +1,7 @@
 """The variables of a script or an R data file, and which of them are projection matrices."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -28,7 +29,7 @@ class Numbers:
         """Whether it is one square matrix."""
         return self.values.ndim == 2 and len(self.values) == self.values.shape[1] > 0
 
-    @property
+    @functools.cached_property
     def is_blank(self) -> bool:
         """Whether it holds only zeros or missing values, as room set aside for results does."""
         return not np.nan_to_num(self.values).any()
@@ -86,7 +87,7 @@ def matrices_among(variables: Iterable[tuple[str, Any]], name: str) -> list[Bloc
         raise refusals[0] if refusals else InputError(f"{name} holds no square matrix{only}")
 
     labels = [block.title for block in blocks]
-    notes = [f"{name} was read for {listed(labels)}."] if all(labels) else []
+    notes = [f"Taken from {name}: {listed(labels)}."] if all(labels) else []
     if rest:
         left = listed(label or "one with no name" for label in rest)
         notes.append(f"Left out of {name}, as not projection matrices: {left}.")

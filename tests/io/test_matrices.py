@@ -70,6 +70,19 @@ FORMS = {
     "MATLAB under a title": (f"Moose in 1976\n\nA = {A};\n", UNNAMED),
     "flat": ("[0 0 1.12 0.342 0.25 0 0 0.651 0.948]", UNNAMED),
     "JSON": (str(A), UNNAMED),
+    "fractions": ("0,0,28/25\n171/500,1/4,0\n0,0.651,0.948\n", UNNAMED),
+    "ages as R rewrites them": (",X0,X5,X10\n" + beside(["0", "5", "10"]), ("0", "5", "10")),
+    "numbers above names": ("stage,1,2,3\n" + beside(NAMES), NAMES),
+    "short names above": (",C,Yng,Ad\n" + beside(NAMES), NAMES),
+    "to and from": (",from calf,from young,from adult\n" + beside(NAMES), NAMES),
+    "start set apart": (BARE.replace("\n", ",,10\n"), UNNAMED),
+    "start below": (BARE + "\nn0\n10\n20\n30\n", UNNAMED),
+    "start above": ("10,20,30\n\n" + BARE, UNNAMED),
+    "R console with spaces": ("  new calf young adult\n" + spaced(beside(["new calf", *NAMES[1:]])),
+                              ("new calf", *NAMES[1:])),
+    "R console in two pieces": ("## [,1] [,2]\n## [1,] 0 0\n## [2,] .342 .25\n## [3,] 0 .651\n"
+                                "## [,3]\n## [1,] 1.12\n## [2,] 0\n## [3,] .948\n", UNNAMED),
+    "MATLAB console": ("A =\n\n  " + spaced(BARE), UNNAMED),
     "NumPy": (str(np.array(A)), UNNAMED),
 }  # fmt: skip
 
@@ -100,6 +113,9 @@ def test_missing_entries_stay_missing(file):
         (f"Moose\n2004\n{BARE}2005\n{BARE}", ["2004", "2005"]),
         (f"wet\n{TOP}{BARE}\ndry\n{TOP}{BARE}", ["wet", "dry"]),
         (f"Moose\nwet,{TOP}{beside(NAMES)}dry,{TOP}{beside(NAMES)}", ["wet", "dry"]),
+        (f"wet\n{BARE}\n(control)\n{BARE}", ["wet", "(control)"]),
+        (f"2004/05\n{BARE}\n{BARE}", ["2004/05", "moose.csv"]),
+        (f"[[1]]\n [,1] [,2] [,3]\n{spaced(BARE)}\n[[2]]\n{spaced(BARE)}", ["1", "2"]),
         (f"wet = {A};\ndry = {A};", ["wet", "dry"]),
     ],
 )

@@ -61,14 +61,15 @@ def warn_if_doubtful(matrix: Matrix) -> None:
 
 def _warn_if_not_rates(matrix: Matrix) -> None:
     """Only offspring exceed 1, and they enter the first stage or one before their parent's."""
-    onward = np.tril(matrix.A)
+    A = matrix.A
+    onward, whole = np.tril(A), not (A % 1).any()
     onward[0] = 0
+    if not whole:  # A patch may multiply in place, and a breeder's offspring be of two kinds.
+        onward = np.tril(A, -1) * ~(np.triu(A, 1).any(axis=0) | (A[0] > 0))
     if cell := first_cell(onward > MOST_SURVIVAL):
         i, j = cell
-        if (matrix.A % 1).any():
-            cause = (
-                "Unless that is reproduction, these may be percentages, or not a projection matrix."
-            )
+        if not whole:
+            cause = "Unless that is reproduction, these may be percentages, or some other table."
         else:
             cause = (
                 "These look like counts or percentages. A rate is a count over all the individuals "
