@@ -228,13 +228,18 @@ def _block(grid: Grid, before: list[_Row], rows: list[_Row]) -> Block:
         return rows[row].place
 
     # What kind of table this is goes before any slip in it, or the advice would be for a matrix.
-    cells = [["" if _is_word(cell) else cell for cell in row] for row in body]
-    found = Block(_numbers(cells, grid.style, place), columns, beside, corner, titles[-1], notes)
+    slip = None
+    try:
+        values = _numbers(body, grid.style, place)
+    except InputError as error:
+        slip, cells = error, [["" if _is_word(cell) else cell for cell in row] for row in body]
+        values = _numbers(cells, grid.style, place)
+    found = Block(values, columns, beside, corner, titles[-1], notes)
     block = projection_part(found, grid.name)
     if block.A.shape == found.A.shape:
         require_square([len(row) for row in body], grid.name, place)
-    if cells != body:
-        _numbers(body, grid.style, place)
+    if slip:
+        raise slip
     return block
 
 

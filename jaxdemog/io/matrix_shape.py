@@ -106,7 +106,8 @@ def projection_part(block: Block, name: str) -> Block:
 
     What is left may still not be square.
     """
-    block = _without_start(_without_margins(block, name), name)
+    for step in (_without_margins, _without_start, _without_margins):
+        block = step(block, name)
     A, columns, rows = block[:3]
     if min(A.shape) < 2 or _same_stages(rows, columns):
         return block
@@ -186,7 +187,9 @@ def _sums_up(line: np.ndarray, others: np.ndarray) -> bool:
     slack = min(_ABSOLUTE, _RELATIVE * 4 * others.max())
     if not ((others > slack).sum(axis=0) > 1).any() and not (others > slack).any(axis=0).all():
         return False
-    summaries = [others.sum(axis=0), *([others.mean(axis=0)] if (others == 0).any() else [])]
+    summaries = [others.sum(axis=0)]
+    if others.max() > 2 * others.min():  # Among like entries, any line is near their mean.
+        summaries.append(others.mean(axis=0))
     return any(np.allclose(line, each, _RELATIVE, slack) for each in summaries)
 
 

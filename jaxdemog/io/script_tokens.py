@@ -1,5 +1,6 @@
 """Splitting an R, MATLAB or Python script into statements, with brackets nested."""
 
+import itertools
 import re
 from collections.abc import Container, Sequence
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from jaxdemog.core.errors import InputError
 
 R, MATLAB, PYTHON = "R", "MATLAB", "Python"
-MOST_TOKENS = 500_000
+MOST_TOKENS = 1_000_000
 
 _DEEPEST = 50
 _NUMBER = r"(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+"
@@ -58,13 +59,14 @@ def statements(text: str, language: str, name: str) -> list[list[Token]]:
     found: list[list[Token]] = [[]]
     opened: list[Token] = []
     line, spaced = 1, False
-    for count, match in enumerate(_TOKEN[language].finditer(text)):
+    matches = list(itertools.islice(_TOKEN[language].finditer(text), MOST_TOKENS + 1))
+    for match in matches:
         kind = str(match.lastgroup)
         token = Token(kind, _SAME_AS.get(match[kind], match[kind]), line, spaced, [])
         line, spaced = line + match[0].count("\n"), kind == "space" or token.text == "\n"
-        if count > 2 * MOST_TOKENS or len(opened) > _DEEPEST:
+        if len(matches) > MOST_TOKENS or len(opened) > _DEEPEST:
             raise InputError(
-                f"{name} is past the limit for a script: {MOST_TOKENS:,} words and marks, and "
+                f"{name} is past the limit for a script: {MOST_TOKENS:,} words, marks and spaces, and "
                 f"brackets {_DEEPEST} deep. Save the matrix as CSV."
             )
         if kind == "space":

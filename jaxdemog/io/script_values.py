@@ -21,7 +21,7 @@ from jaxdemog.io.variables import Numbers, layers, members
 
 _LARGEST = 5 * MOST_STAGES**2
 _MOST_WORK = 10 * _LARGEST  # entries made in the whole script
-_MEMBER_WORK = 50
+_MEMBER_WORK = 100
 _OPERATORS: dict[str, tuple[int, Any]] = {
     "+": (1, np.add),
     "-": (1, np.subtract),

@@ -26,7 +26,7 @@ from jaxdemog.io.script_values import NotWrittenOut, Scope, labels_of, with_name
 from jaxdemog.io.variables import Numbers, matrices_among, members
 
 _SCRIPT = re.compile(
-    r"(?m)(?:<-|=)[ \t]*(?:\[|[\w.:]+\([^()\n]*$)"  # brackets, or a call left open, are assigned
+    r"(?m)(?:<-|=)[ \t]*(?:\[|[\w.:]+\((?:\[|[^()\n]*$))"  # brackets, or a call left open
     r"|<-[ \t]*[\w.:]+\(|\b(?:matrix|array|[rc]bind|structure|data\.frame|list|zeros|DataFrame)"
     r"\(\s*(?:[\w.]+\s*=\s*)?(?:c\(|\[|\(|[\w.]+\s*,|[\"'][\d.])"
     r'|\A\s*\{\s*"'

@@ -82,6 +82,20 @@ def test_project(cli):
     assert picked["total"][1] == 10
 
 
+def test_a_script_that_names_its_stages_is_no_model(cli, tmp_path):
+    (tmp_path / "moose.py").write_text('stages = ["a", "b"]\nA = np.array([[0, 1], [0.5, 0.5]])')
+    assert cli.json("analyze", "moose.py")["growth_rate"] == pytest.approx(1)
+
+
+def test_what_was_guessed_or_not_used_is_said(cli):
+    assert "decimal commas" in cli("analyze", "moose.csv", "years.csv").stdout
+    counts = cli.json("analyze", "moose.csv", "[20 4; 10 40]")
+    assert "look like counts" in counts["warnings"][0]
+    assert (
+        "not used in reading it: skip" in cli.json("analyze", "manta", "--skip", 1)["warnings"][0]
+    )
+
+
 def test_ltre(cli, tmp_path):
     cli("ltre", "years.csv", "--method", "exact", "--stages", "a,b", "--out", "out")
     document = json.loads((tmp_path / "out/result.json").read_text("utf-8"))

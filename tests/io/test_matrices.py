@@ -101,6 +101,7 @@ def test_strings_and_one_stage(file):
         assert jd.read_matrix(file(content)).A.tolist() == [[0.9]]
 
 
+@pytest.mark.filterwarnings("ignore:.*If these are not stages")
 def test_missing_entries_stay_missing(file):
     for content in ("[NA 1; 2 3]", ",1\n2,3\n", "-,1\n2,3\n", "a,b\n-,1\n2,3\n"):
         assert_array_equal(jd.read_matrix(file(content)).A, [[np.nan, 1], [2, 3]])
@@ -156,6 +157,7 @@ def test_the_limit_on_stages():
         jd.read_matrix("[" + "0 " * 1001**2 + "]")
 
 
+@pytest.mark.filterwarnings("ignore:.*If these are not stages")
 @given(
     st.integers(1, 4).flatmap(
         # Small whole numbers are the likeliest to be taken for the names of stages.

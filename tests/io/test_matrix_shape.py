@@ -85,7 +85,7 @@ def test_additions_give_the_clean_matrix_and_a_note_or_a_refusal(read, seed):
         try:
             found = read(table.to_csv())
         except jd.InputError:
-            assert stray or (summary == "mean" and len(clean) == 2)
+            assert stray
             return
     if found.A.shape == clean.shape:
         assert_allclose(found.A, clean)

@@ -123,7 +123,7 @@ def test_reading_options_are_used_or_said_not_to_apply(read):
         ("A = np.array([[0, 2], [.5]])", "row 2 ends at column 1"),
         ("cbind(age = c(0, 1, 2), l = c(1, .5, .2), m = c(0, 1, 2))", "is a life table"),
         ("A <- matrix(c(1), 1e5, 1e5)", "more than 5,000,000 entries"),
-        ("x <- c(1, 1)\n" + "x <- list(x, x)\n" * 99, "no square matrix"),
+        ("x <- c(1, 1)\n" + "x <- c(x, x)\n" * 99, "no square matrix"),
         ("A = " + "[" * 99, "50 deep"),
     ],
     ids=lambda text: text[:30],
