@@ -66,8 +66,8 @@ def statements(text: str, language: str, name: str) -> list[list[Token]]:
         line, spaced = line + match[0].count("\n"), kind == "space" or token.text == "\n"
         if len(matches) > MOST_TOKENS or len(opened) > _DEEPEST:
             raise InputError(
-                f"{name} is past the limit for a script: {MOST_TOKENS:,} words, marks and spaces, and "
-                f"brackets {_DEEPEST} deep. Save the matrix as CSV."
+                f"{name} is past the limit for a script: {MOST_TOKENS:,} words, marks and "
+                f"spaces, and brackets {_DEEPEST} deep. Save the matrix as CSV."
             )
         if kind == "space":
             continue

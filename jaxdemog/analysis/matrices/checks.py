@@ -12,6 +12,7 @@ from jaxdemog.io.matrices import Matrix
 MOST_SURVIVAL = 1 + 1e-6
 
 _STAGES_NAMED = 5
+_SMALL_PERCENTAGE = 5
 _CONVENTION = (
     "Each column must be the stage that individuals come from, and each row where they go."
 )
@@ -64,9 +65,9 @@ def _warn_if_not_rates(matrix: Matrix) -> None:
     A = matrix.A
     onward, whole = np.tril(A), not (A % 1).any()
     onward[0] = 0
-    if not whole:  # A patch may multiply in place, and a breeder's offspring be of two kinds.
-        onward = np.tril(A, -1) * ~(np.triu(A, 1).any(axis=0) | (A[0] > 0))
-    if cell := first_cell(onward > MOST_SURVIVAL):
+    # A patch may multiply in place, and offspring may be of two kinds, so one entry is no proof.
+    over = onward > 1 if whole else (onward > _SMALL_PERCENTAGE) & (onward <= 100)
+    if over.sum() > max(1, np.count_nonzero(onward) / 2) and (cell := first_cell(over)):
         i, j = cell
         if not whole:
             cause = "Unless that is reproduction, these may be percentages, or some other table."

@@ -246,7 +246,7 @@ def stochastic_growth(
     )
 
 
-class _Group(NamedTuple):
+class _GroupGrowth(NamedTuple):
     """Stages that all lead to one another, how fast they grow alone, and the gradient of that."""
 
     stages: np.ndarray
@@ -261,7 +261,7 @@ def _groups(
     years: np.ndarray,
     steps: int,
     at_mean: Measures,
-) -> list[_Group]:
+) -> list[_GroupGrowth]:
     """The groups of the life cycle, fastest first. The whole grows as fast as its fastest group.
 
     Simulated together, a slower but more variable group leads for long spells and biases growth.
@@ -274,7 +274,7 @@ def _groups(
             rates = np.where(shares > 0, own, 1)
             with np.errstate(divide="ignore"):
                 value, gradient = float(np.sum(shares * np.log(rates))), shares / rates
-            groups.append(_Group(stages, Estimate(value, 0.0, value, value), gradient))
+            groups.append(_GroupGrowth(stages, Estimate(value, 0.0, value, value), gradient))
             continue
         block = Matrix(mean[np.ix_(stages, stages)], ())
         values = at_mean if len(found) == 1 else measure([block])[0]
@@ -282,12 +282,12 @@ def _groups(
         vectors = np.array([values["stable_stage"], values["reproductive_value"]])
         w, v = vectors if (vectors > 0).all() else np.ones_like(vectors)
         growth, gradient = map(np.asarray, growth_and_gradient(own, years, w, v, steps // 4))
-        groups.append(_Group(stages, _mean_growth(growth), gradient))
+        groups.append(_GroupGrowth(stages, _mean_growth(growth), gradient))
     return sorted(groups, key=lambda group: -group.log_rate.value)
 
 
 def _gradient(
-    groups: list[_Group], A: np.ndarray, mean: np.ndarray, years: np.ndarray, steps: int
+    groups: list[_GroupGrowth], A: np.ndarray, mean: np.ndarray, years: np.ndarray, steps: int
 ) -> np.ndarray:
     """The gradient of log growth rate by every entry of every matrix."""
     fastest, *others = groups
