@@ -17,7 +17,14 @@ from jaxdemog.io import workbook
 from jaxdemog.io.delimited import guess_separator
 from jaxdemog.io.grid import grid_of
 from jaxdemog.io.matrix_layout import blocks_in
-from jaxdemog.io.matrix_shape import AUTOMATIC, Block, comparable, only_count, require_square
+from jaxdemog.io.matrix_shape import (
+    AUTOMATIC,
+    Block,
+    compared,
+    in_column_order,
+    only_count,
+    require_square,
+)
 from jaxdemog.io.options import ReadOptions, stated
 from jaxdemog.io.r_data import R_DATA_STARTS, matrices_in_r, r_objects
 from jaxdemog.io.scripts import is_script, matrices_in_script
@@ -196,16 +203,11 @@ def named(blocks: Sequence[Block], source: str) -> list[Matrix]:
 
 def labelled(block: Block, name: str) -> Matrix:
     """A square block with the stage names that its margins give. Either margin may be empty."""
+    block = in_column_order(block, name)
     A, columns, rows = block[:3]
     require_square([A.shape[1]] * len(A), name, lambda _: name)
     notes = [*block.notes, *block.doubts]
-    across, down = ([comparable(label) for label in margin] for margin in (columns, rows))
-    if len(set(down)) < len(set(rows)):  # such as "<5 cm" and ">5 cm"
-        across, down = list(columns), list(rows)
-    if across != down and sorted(across) == sorted(down) and len(set(down)) == len(down):
-        order = [down.index(label) for label in across]
-        A, rows, down = A[order], [rows[index] for index in order], across
-        notes.append(f"The rows of {name} were put in the order of its columns.")
+    across, down = compared(block)
     real = [margin for margin in (rows, columns) if not all(map(AUTOMATIC.fullmatch, margin))]
     if len(real) == 2 and across != down:
         if any(label in across and across.index(label) != at for at, label in enumerate(down)):

@@ -218,7 +218,7 @@ def _block(grid: Grid, before: list[_Row], rows: list[_Row]) -> Block:
 
     # One more heading than columns is a corner cell; any other number of them is a title.
     width = max(map(len, body))
-    headed = len(above) - width in ((0, 1) if beside else (0,)) and width > 0
+    headed = len(above) - width in ((0, 1) if beside and not cornerless else (0,)) and width > 0
     if headed and not beside:
         notes.append(f"{before[-1].place} was taken as the names of the stages.")
     titles = ["", *(" ".join(row.filled) for row in (before[:-1] if headed else before))]

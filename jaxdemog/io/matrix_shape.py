@@ -66,6 +66,24 @@ def comparable(label: str) -> str:
     return re.sub(r"[\W_]+|^x(?=[\d.])", "", label.casefold()) or label
 
 
+def compared(block: Block) -> tuple[list[str], list[str]]:
+    """The names of the columns and of the rows, in the form in which they are matched."""
+    across, down = ([comparable(label) for label in x] for x in (block.columns, block.rows))
+    if len(set(down)) < len(set(block.rows)):  # such as "<5 cm" and ">5 cm"
+        return block.columns, block.rows
+    return across, down
+
+
+def in_column_order(block: Block, name: str) -> Block:
+    """`block` with its rows in the order of its columns, if they have the same names."""
+    across, down = compared(block)
+    if across == down or sorted(across) != sorted(down) or len(set(down)) < len(down):
+        return block
+    order = [down.index(label) for label in across]
+    notes = [*block.notes, f"The rows of {name} were put in the order of its columns."]
+    return block._replace(A=block.A[order], rows=[block.rows[i] for i in order], notes=notes)
+
+
 def only_count(labels: Sequence[str]) -> bool:
     """Whether labels give only positions: 1, 2, 3, or U1, U2, U3."""
     stem = labels[0][:-1] if labels else ""
@@ -106,7 +124,7 @@ def projection_part(block: Block, name: str) -> Block:
 
     What is left may still not be square.
     """
-    for step in (_without_margins, _without_start, _without_margins):
+    for step in (in_column_order, _without_margins, _without_start, _without_margins):
         block = step(block, name)
     A, columns, rows = block[:3]
     if min(A.shape) < 2 or _same_stages(rows, columns):

@@ -94,15 +94,16 @@ def test_additions_give_the_clean_matrix_and_a_note_or_a_refusal(read, seed):
     assert found.notes or not (row or column or stray)
 
 
-def test_margins_of_a_data_frame_are_left_out():
+@pytest.mark.parametrize(("step", "edge"), [(1, "last"), (-1, "first")])
+def test_margins_of_a_data_frame_are_left_out(step, edge):
     table = life_cycle(np.random.default_rng(0))
     expected = max(abs(np.linalg.eigvals(table)))
     table["All"] = table.sum(axis=1)
     table.loc["All"] = table.sum()
-    with pytest.warns(jd.DemographyWarning, match="last row and column"):
-        result = jd.analyze(table).to_dict()
+    with pytest.warns(jd.DemographyWarning, match=f"{edge} row and column"):
+        result = jd.analyze(table.iloc[:, ::step]).to_dict()
     assert result["growth_rate"] == pytest.approx(expected)
-    assert "last row and column" in result["notes"][0]
+    assert "row and column" in result["notes"][-1]
 
 
 def test_parts_whose_names_only_count_go_by_position(tmp_path):

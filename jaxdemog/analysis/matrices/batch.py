@@ -70,7 +70,7 @@ def analyze_many(
             stage_count=len(matrix.A),
             stages=matrix.stages,
             max_survival=math.nan if matrix.U is None else matrix.U.sum(axis=0).max(),
-            note=" ".join(matrix.notes),
+            note=" ".join(x for x in matrix.notes if not x.endswith(inputs.CENTRAL_VALUES)),
         )
     types = dict.fromkeys(_NUMBERS, "float64") | dict.fromkeys(("stage_count", "period"), "Int64")
     table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(
