@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices.checks import require_possible, warn_if_doubtful, warn_if_parts
 from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.core.faults import first_cell
@@ -23,7 +24,6 @@ from jaxdemog.io.tables import checked_options
 from jaxdemog.io.toml import templates
 from jaxdemog.io.variables import part_of
 from jaxdemog.models.distributions import Distribution
-from jaxdemog.models.files import load_model
 from jaxdemog.models.model import Model
 from jaxdemog.models.stages import stage_names
 
@@ -82,10 +82,11 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
     if isinstance(source, Matrix):
         return source
     if isinstance(source, Model):
-        A, U, F = jax.device_get(jax.jit(source.matrices)(source.central))
+        A, *parts = jax.device_get(jax.jit(source.trace())(*source.central.values()))
         uncertain = any(isinstance(value, Distribution) for value in source.parameters.values())
         notes = (f"{source.name} is uncertain: {CENTRAL_VALUES}",) if uncertain else ()
-        return Matrix(np.asarray(A), source.stages, source.name, U, F, notes=notes)
+        matrix = Matrix(np.asarray(A), source.stages, source.name, *parts)
+        return dataclasses.replace(matrix, notes=notes)
     if isinstance(source, str | os.PathLike):
         found = load(source, read)
         if len(found) > 1:

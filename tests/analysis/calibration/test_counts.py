@@ -139,10 +139,20 @@ def test_an_observed_target_is_weighed_against_the_counts():
         ({"year": [1, 2], "a": [5, 4], "adult": [5, 4]}, {"count": ["a", "adult"]}, "a=adult"),
         ({"year": [1, 2], "a": [5, 4]}, {"count": {"a": "young+adlut"}}, "Did you mean 'adult'"),
         ({"year": [1, 2, 3], "young": [5, 4, 3]}, {"initial": [0, 9]}, "no such animals"),
-        ({"year": [1, 2], "count": [5, 4]}, {"initial": [9]}, "each of the 2 stages"),
+        ({"year": [1, 2], "count": [5, 4]}, {"initial": [9]}, "each stage: 2, not 1"),
         ({"year": [1, 2], "count": [5, 4]}, {"targets": {"growth_rate": 1}}, "standard error"),
     ],
 )
 def test_unusable_counts_are_refused_with_their_cause(table, options, message):
     with pytest.raises(jd.InputError, match=message):
         jd.calibrate(SIMPLE, free="s", counts=table, **options)
+
+
+def test_each_column_of_counts_is_used_or_named():
+    young, adults = projected(0.7, 0.3, 50, 200).T
+    counts = {"year": YEARS, "young": young, "Adults": adults}
+    fit = jd.calibrate(SIMPLE, free="s", counts=counts)
+    assert fit.estimates["initial.adult"].value == pytest.approx(200)
+    counts = {"year": YEARS, "young": TOTALS, "Alttiere": adults.round()}
+    with pytest.warns(jd.DemographyWarning, match="not from 'Alttiere'"):
+        jd.calibrate(SIMPLE, free="s", counts=counts)
