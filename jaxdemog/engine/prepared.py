@@ -125,6 +125,7 @@ class PreparedSweep:
             "varying": list(self.varying),
             "columns": self.columns,
             "families": families,
+            "held": [n for source in model.sources for n in source.names if n not in self.varying],
             "notes": [*self.function.notes, *self.design.notes],
             "steps": {name: str(step) for name, step in self.function.steps.items()},
             # R0 is below 1 exactly when the growth rate is.

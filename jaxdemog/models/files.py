@@ -59,6 +59,7 @@ class _FileReader:
     def __init__(self, document: dict[str, Any], label: str) -> None:
         self.document, self.label = document, label
         self.formulas, self.in_rates = Formulas(), set[str]()
+        self.from_birth: Builder | None = None
         self.by_age = {"age"}  # names with a value for each age
         with at(label):
             if document.get("format", FORMAT) != FORMAT:
@@ -111,6 +112,7 @@ class _FileReader:
                 _formulas=formulas,
                 **sections,
             )
+        model.from_birth = self.from_birth
         used = formulas.used | set(re.findall(r"\w+", str(document.get("outputs", ""))))
         declared = [key for key in [*parameters, *model.years] if isinstance(key, str)]
         if unused := [key for key in declared if key not in used]:
@@ -249,6 +251,14 @@ class _FileReader:
             found = {key: rate(values) for key, rate in rates.items()}
             return leslie(**found, census=census, plus_group=plus_group)
 
+        def by_age(values: Mapping[str, Array]) -> tuple[Array, Array]:
+            found = {key: rate(values) for key, rate in rates.items()}
+            certain = found | {"survival": jnp.ones(count)}
+            births = leslie(**certain, census="post-breeding", plus_group=plus_group)[1][0]
+            U = jnp.diag(found["survival"], k=-1).at[-1, -1].set(plus_group * found["survival"][-1])
+            return U, jnp.zeros_like(U).at[0, 1:].set(births)
+
+        self.from_birth = by_age
         first = 1 if census == "pre-breeding" else 0
         stages = [f"age {age}" for age in range(first, first + count)]
         stages[-1] += "+" if plus_group else ""

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jaxdemog.io.tables import ReadOptions
 
 _MOST_FEEDBACK, _MOST_OUTCOMES = 12, 64
+ONE_MATRIX = "What follows from one matrix, as growth rate does, takes"
 
 
 class Model(Inputs):
@@ -77,6 +78,8 @@ class Model(Inputs):
             raise InputError("life_cycle must be a function. For a model file, use load_model.")
         self._life_cycle, self.outputs = life_cycle, dict(outputs or {})
         self._text: str | None = None  # the model file, if there is one
+        # For a file by age: U and F of the ages from 0, with births at the mother's own age.
+        self.from_birth: Callable[[Mapping[str, Array]], Any] | None = None
         self.name = name or str(getattr(life_cycle, "__name__", "model"))
         self.formulas = _formulas or Formulas(list(self._parameters))
         for key in () if _formulas else (*years, *totals):
@@ -189,9 +192,11 @@ class Model(Inputs):
                 return jnp.zeros(())
             return jnp.sum(self.weights(name, scope) * numbers)
 
-        rules: dict[str, Number] = {
-            "year": lambda _: jnp.asarray(step + self.population.first_year, float)
-        }
+        def year(_: Any) -> Array:
+            self._read.add("year")
+            return jnp.asarray(step + self.population.first_year, float)
+
+        rules: dict[str, Number] = {"year": year}
         rules |= {name: functools.partial(total, name) for name in self.totals}
         means = {
             k: y.mean(self.unchanging(values)) for k, y in self.years.items() if k not in values
@@ -338,12 +343,10 @@ class Model(Inputs):
         parts = [f"{', '.join(self.feedback)} at 0 (no crowding)"] if self.feedback else []
         if any(yearly.kind != "series" for yearly in self.years.values()):
             parts.append("yearly values at their means, averaged over any rare events")
-        if "year" in self.formulas.used - {*self.formulas.known} or any(
-            y.kind == "series" for y in self.years.values()
-        ):
+        if "year" in self._read or any(y.kind == "series" for y in self.years.values()):
             parts.append("the rates of the first year")
         return (
-            [f"Growth rate and other measures of one matrix take {'; and '.join(parts)}."]
+            [f"{ONE_MATRIX} {'; and '.join(parts)}. `jaxdemog simulate` lets those change."]
             if parts
             else []
         )

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -23,7 +24,7 @@ from jaxdemog.io.options import ReadOptions
 from jaxdemog.matrix import ages
 from jaxdemog.matrix.descriptors import generation_time
 from jaxdemog.matrix.status import Status
-from jaxdemog.models.model import Model
+from jaxdemog.models.model import ONE_MATRIX, Model
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.steps import describe_steps
@@ -125,7 +126,7 @@ class Analysis(Result):
 
     def _notes(self) -> Sequence[str]:
         notes = [describe_growth(self.growth_rate)] if math.isfinite(self.growth_rate) else []
-        if any(note.startswith("Growth rate and") for note in self._remarks):
+        if any(note.startswith(ONE_MATRIX) for note in self._remarks):
             notes = [note.replace("In the long run", "By its matrix alone,") for note in notes]
         notes += self._remarks
         if self.status != Status.OK.text:
@@ -139,6 +140,8 @@ class Analysis(Result):
             notes.append("The life cycle is reducible: some stages never lead to some others.")
         if self.matrix.U is None:
             notes.append("For R0, generation time and lifespan, give U and F apart.")
+        elif self.life_table is not None and self.life_table.index[0] == 0:
+            notes.append("The life table is in the file's own ages. Times are in time steps.")
         else:
             notes.append(f"Ages count from 1, in {self.start!r}. Times are in time steps.")
         if self.parameters is not None and (flat := self.parameters["sensitivity"] == 0).any():
@@ -284,7 +287,17 @@ def analyze(
         if first:
             cohort = generation_time(found.U, found.reproduction, "cohort", start=first)
             values["generation_time_cohort"] = float(cohort)
-        values["life_table"] = _life_table(found, first)
+        values["life_table"] = _life_table(found.U, found.reproduction, first, 1)
+        if (
+            isinstance(source, Model)
+            and source.from_birth
+            and not first
+            and U is None
+            and F is None
+        ):
+            central = {name: jnp.asarray(x) for name, x in source.central.items()}
+            parts = source.on_average(central, source.from_birth)
+            values["life_table"] = _life_table(parts[0], parts[1], 0, 0)
     if second_derivatives:
         values["second_derivatives"] = derivatives.second_by_transition(found.A, found.stages)
     if isinstance(source, Model) and source.parameters:
@@ -322,10 +335,8 @@ def _as_model(source: Any, found: Matrix) -> Model:
     return model
 
 
-def _life_table(matrix: Matrix, start: int) -> pd.DataFrame:
-    alive, fecundity = map(
-        np.asarray, ages.life_table(matrix.U, matrix.reproduction, start, _OLDEST)
-    )
+def _life_table(U: Any, F: Any, start: int, first_age: int) -> pd.DataFrame:
+    alive, fecundity = map(np.asarray, ages.life_table(U, F, start, _OLDEST))
     # With survival above 1 a cohort can overflow, and with none left it has no fecundity.
     count = int(np.sum(np.isfinite(alive) & np.isfinite(fecundity) & (alive < 1e100)))
     offspring = alive[:count] * fecundity[:count]
@@ -334,5 +345,5 @@ def _life_table(matrix: Matrix, start: int) -> pd.DataFrame:
     count = int(np.flatnonzero(matters)[-1]) + 1
     return pd.DataFrame(
         {"survivorship": alive[:count], "fecundity": fecundity[:count]},
-        index=pd.RangeIndex(1, count + 1, name="age"),
+        index=pd.RangeIndex(first_age, first_age + count, name="age"),
     )

@@ -134,7 +134,7 @@ class Simulation(Result):
         risk, time = self.extinction_risk, self.recovery_time.value
         notes = [
             f"The risk that the count ({self.counted}) falls below {self.threshold:.5g} is "
- f"{percent(risk.value)}"
+            f"{percent(risk.value)}"
             + (
                 f" (simulation error: {percent(risk.lower)} to {percent(risk.upper)})."
                 if risk.upper > risk.lower

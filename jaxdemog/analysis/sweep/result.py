@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdemog.core.errors import InputError, one_of, whole_number
+from jaxdemog.core.errors import InputError, listed, one_of, whole_number
 from jaxdemog.engine.codes import STATUS_BITS, Batch
 from jaxdemog.engine.memory import require_room
 from jaxdemog.engine.parts import DamagedError
@@ -19,6 +19,7 @@ from jaxdemog.engine.store import Store
 from jaxdemog.engine.summary import RANKED, Summary, members
 from jaxdemog.engine.workers import cores, in_order
 from jaxdemog.matrix.status import TEXTS
+from jaxdemog.models.model import ONE_MATRIX
 from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
 from jaxdemog.report.tables import percent
@@ -232,7 +233,13 @@ class SweepResult(Result):
         if not math.isnan(self.share_declining):
             known = int(self._summary.declining[1])
             which = "them" if known == len(self) else f"the {known:,} with an answer"
-            notes.append(f"The population declines in {percent(self.share_declining)} of {which}.")
+            in_time = any(note.startswith(ONE_MATRIX) for note in self._about.get("notes", ()))
+            subject = "By its matrix alone, the population" if in_time else "The population"
+            notes.append(f"{subject} declines in {percent(self.share_declining)} of {which}.")
+            if self._about["design"]["kind"] in ("grid", "rows") and 0 < self.share_declining < 1:
+                notes.append("That is a share of the values listed, and not a chance.")
+        if held := self._about.get("held"):
+            notes.append(f"Uncertain, but held at their central values here: {listed(held)}.")
         if self.failed:
             causes = ", ".join(f"{t} {n:,}" for t, n in self._statuses().items() if t != "ok")
             notes.append(
