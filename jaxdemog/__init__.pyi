@@ -42,6 +42,8 @@ from .fitting.cjs.result import CjsFit as CjsFit
 from .fitting.cjs.summary import Histories as Histories
 from .fitting.growth.fit import fit_growth as fit_growth
 from .fitting.growth.result import GrowthFit as GrowthFit
+from .fitting.integrated.fit import infer as infer
+from .fitting.integrated.result import Inference as Inference
 from .fitting.maturity.fit import MaturityFit as MaturityFit
 from .fitting.maturity.fit import fit_maturity as fit_maturity
 from .fitting.rmax.estimate import RmaxResult as RmaxResult

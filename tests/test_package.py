@@ -20,6 +20,7 @@ RELEASED = """
     net_reproductive_rate open_sweep project read_comadre read_histories read_matrix
     reproductive_value rmax rows run_scenarios sample screen sensitivity sobol stable_stage
     stage_durations stochastic_growth sweep
+    infer Inference
     Analysis Calibration CatchCurve CjsFit Design Distribution EnergyBudget Estimate Exponential
     Gamma GrowthFit HalfCauchy HalfNormal Histories Ltre Matrix MaturityFit Projection Result
     RmaxResult ScenarioComparison ScreeningResult SobolResult Species StochasticGrowth SweepResult

@@ -26,6 +26,7 @@ COMMANDS = (
     "simulate",
     "sensitivity",
     "calibrate",
+    "infer",
     "growth",
     "maturity",
     "catch-curve",

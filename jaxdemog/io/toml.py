@@ -69,6 +69,12 @@ def templates() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_TEMPLATES.glob("*.toml"))}
 
 
+def folder_of(label: str) -> Path:
+    """The folder of the file that `read_toml` reads for this label."""
+    path = Path(label).expanduser()
+    return path.absolute().parent if path.is_file() else _TEMPLATES
+
+
 def read_toml(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, str]:
     """The document, text and label of a built-in name or a path."""
     if not isinstance(source, str | os.PathLike):

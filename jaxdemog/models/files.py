@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdemog.core.errors import InputError, at, one_of, warn, whole_number
+from jaxdemog.io.toml import folder_of
 from jaxdemog.models.builders import CENSUSES, leslie
 from jaxdemog.models.expressions import Expression
 from jaxdemog.models.inputs import Inputs
@@ -31,6 +32,7 @@ _TABLES: tuple[str, ...] = (
     "survival",
     "reproduction",
     "ages",
+    "observations",
 )
 _IN_TIME = ("years", "totals", "population", "outputs")
 _TABLES += _IN_TIME
@@ -52,6 +54,7 @@ def model_from(document: dict[str, Any], text: str, label: str) -> Model:
     """The model that a file describes, given what `read_toml` made of it."""
     model = _FileReader(document, label).model()
     model._text, model._derived = text, tuple(document.get("derived", ()))
+    model.observations, model.folder = document.get("observations", {}), folder_of(label)
     return model
 
 
@@ -114,6 +117,7 @@ class _FileReader:
             )
         model.from_birth = self.from_birth
         used = formulas.used | set(re.findall(r"\w+", str(document.get("outputs", ""))))
+        used |= set(re.findall(r"\w+", str(document.get("observations", ""))))
         declared = [key for key in [*parameters, *model.years] if isinstance(key, str)]
         if unused := [key for key in declared if key not in used]:
             warn(f"{self.label}: no formula uses {', '.join(unused)}.")

@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -78,6 +79,7 @@ class Model(Inputs):
             raise InputError("life_cycle must be a function. For a model file, use load_model.")
         self._life_cycle, self.outputs = life_cycle, dict(outputs or {})
         self._text: str | None = None  # the model file, if there is one
+        self.observations, self.folder = dict[str, Any](), Path()  # as the file gives them
         # For a file by age: U and F of the ages from 0, with births at the mother's own age.
         self.from_birth: Callable[[Mapping[str, Array]], Any] | None = None
         self.name = name or str(getattr(life_cycle, "__name__", "model"))
@@ -302,11 +304,13 @@ class Model(Inputs):
         self, draws: Any, columns: Mapping[str, str], read: ReadOptions | None
     ) -> Model:
         from jaxdemog.models.given import GivenTable, draws_for
+        from jaxdemog.models.resuming import resume
 
         table = GivenTable(draws, read)
         values = draws_for(list(self._parameters), table, columns)
         model = copy.copy(self)
         model.notes = (*self.notes, *table.notes, f"{table.name} gives {', '.join(values)}.")
+        values |= {} if columns else resume(model, table)
         model._release(list(values))
         for name, column in values.items():
             model._define(name, Empirical(column))

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxdemog as jd
-from jaxdemog.fitting.growth import bayes as growth_bayes
+from jaxdemog.inference import sampler
 from jaxdemog.inference.priors import parse_priors, read_priors, sample_priors
 
 AGE = np.repeat(np.arange(1.0, 7), 3)
@@ -55,7 +55,7 @@ def test_draws_and_bands_come_from_the_posterior(fit):
 
 
 def test_other_numbers_in_the_priors_change_the_answer_without_a_new_compilation(fit, monkeypatch):
-    monkeypatch.setattr(growth_bayes, "NUTS", None)  # which tracing the sampler would call
+    monkeypatch.setattr(sampler, "NUTS", None)  # which tracing the sampler would call
     narrow = jd.fit_growth(DATA, priors=PRIORS | {"l_inf": "normal(120, 0.1)"})
     assert narrow.estimates["l_inf"].value == pytest.approx(120, abs=0.05)
 
@@ -80,9 +80,9 @@ def test_an_asymptote_that_only_the_default_prior_sets_is_warned_of():
 def test_poor_sampling_is_warned_of():
     rng = np.random.default_rng(0)
     apart = rng.normal(size=(4, 1000)) + np.arange(4)[:, None]
-    checks = pd.DataFrame([growth_bayes._checks(apart)], ["k"], ["r_hat", "effective_draws"])
+    checks = sampler.checks_of({"k": apart})
     with pytest.warns(jd.DemographyWarning) as caught:
-        growth_bayes._warn_of_poor_sampling(checks, 7, "rays.csv")
+        assert not sampler.sampled_well(checks, 7, "rays.csv")
     texts = " ".join(str(warning.message) for warning in caught)
     assert all(part in texts for part in ("disagree on k", "effective draws of k", "7 of the"))
 

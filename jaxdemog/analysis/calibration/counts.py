@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdemog.core.errors import InputError, listed, one_of, warn
-from jaxdemog.io.observations import complete_rows, counted, is_missing, measurements
+from jaxdemog.inference.likelihoods import observed
+from jaxdemog.io.observations import complete_rows, counted, is_missing
 from jaxdemog.io.tables import Table
 from jaxdemog.io.unused import unused_columns, whole_columns
 from jaxdemog.matrix import eigen
@@ -96,7 +97,7 @@ def read_series(
     for name, rows in zip(members, filled, strict=True):
         if not len(rows):
             raise InputError(f"{table.name}: column {name!r} has no counts.")
-        _check_counts(rows, name, error)
+        observed(rows, name, error, "--error ")
     if blanks := len(table) * len(members) - sum(map(len, filled)):
         notes.append(f"Passed over {counted(blanks, 'missing count')}.")
 
@@ -172,21 +173,6 @@ def _members(table: Table, model: Model, count: Columns | None) -> dict[str, lis
         stages = stages or own.get(heading, model.stages)
         members[heading] = [one_of("stage", str(stage).strip(), model.stages) for stage in stages]
     return members
-
-
-def _check_counts(rows: Table, name: str, error: str) -> None:
-    values = measurements(rows, name)
-    if error == "lognormal" and not values.all():
-        raise InputError(
-            f"{rows.place(int(values.argmin()))}: {name!r} is 0, which has no logarithm. Give "
-            "--error poisson, or leave the cell blank if there was no count."
-        )
-    if error == "poisson" and np.any(values % 1):
-        row = int(np.argmax(values % 1 > 0))
-        raise InputError(
-            f"{rows.place(row)}: Poisson error needs counts of animals, but {name!r} is "
-            f"{values[row]:g}. For estimates or indices give --error lognormal."
-        )
 
 
 def _steps(rows: Table, time: str, first: float) -> np.ndarray:

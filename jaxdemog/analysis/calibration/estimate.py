@@ -15,6 +15,7 @@ from jaxdemog.analysis.calibration.counts import NOBODY, CountSeries
 from jaxdemog.analysis.calibration.problem import Point, Search
 from jaxdemog.core.errors import InputError
 from jaxdemog.core.faults import first_true
+from jaxdemog.inference.likelihoods import scoring
 from jaxdemog.io.observations import counted
 
 _REWEIGHTINGS = 60
@@ -44,8 +45,8 @@ def estimate(problem: Search) -> Estimation:
     no_pull = np.zeros(len(problem.names))
 
     # Each count enters as `response`, a log count of variance ``sd ** 2 / information``.
-    response = np.log(counts + 0.5 * poisson)
-    information = informative * (counts + 0.5 if poisson else 1.0)
+    response, information = scoring("poisson" if poisson else "lognormal", counts)
+    information = informative * information
     sd, scatter, df = 1.0 if poisson else _FIRST_SIGMA, math.nan, math.inf
     starts, steady = problem.starts, False
     for _ in range(_REWEIGHTINGS):
@@ -59,8 +60,8 @@ def estimate(problem: Search) -> Estimation:
             break
         logs = point.predictions[k:]
         if poisson:
-            expected = np.exp(np.clip(logs, -300, 300))
-            response, information = logs + counts / expected - 1, informative * expected
+            response, information = scoring("poisson", counts, logs)
+            information = informative * information
         slopes = np.nan_to_num(point.jacobian[k:]) * weight[k:, None]
         df = informative.sum() - np.sum(slopes @ covariance * slopes)
         if df < 0.5:

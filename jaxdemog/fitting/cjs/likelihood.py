@@ -53,6 +53,11 @@ def negative_log_likelihood(coefficients: Array, layout: Layout, counts: Tally) 
     log_rate, log_rest = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
     log_survive = log_rate[layout.row_of[0]] * layout.lengths[:, None]
     log_see, log_miss = log_rate[layout.row_of[1]], log_rest[layout.row_of[1]]
+    return -log_likelihood(log_survive, log_see, log_miss, counts)
+
+
+def never_seen_again(log_survive: Array, log_miss: Array) -> Array:
+    """The chance of that, for an animal released at each interval's start."""
 
     def earlier(chi: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         dies, slips_by = step
@@ -60,8 +65,13 @@ def negative_log_likelihood(coefficients: Array, layout: Layout, counts: Tally) 
         return chi, chi
 
     steps = (-jnp.expm1(log_survive), jnp.exp(log_survive + log_miss))
-    _, chi = lax.scan(earlier, jnp.ones_like(log_see[0]), steps, reverse=True)
-    return -jnp.sum(
+    return lax.scan(earlier, jnp.ones_like(log_miss[0]), steps, reverse=True)[1]
+
+
+def log_likelihood(log_survive: Array, log_see: Array, log_miss: Array, counts: Tally) -> Array:
+    """The log-likelihood, from the logarithms of the rates."""
+    chi = never_seen_again(log_survive, log_miss)
+    return jnp.sum(
         counts.survived * log_survive
         + counts.seen * log_see
         + (counts.survived - counts.seen) * log_miss

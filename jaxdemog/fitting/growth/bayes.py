@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -12,28 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
-from numpyro import diagnostics
+from jax import Array
 from numpyro.distributions import biject_to, constraints
-from numpyro.infer import NUTS
 
 from jaxdemog.core.compiling import BRIEF, compiled
-from jaxdemog.core.errors import InputError, warn
+from jaxdemog.core.errors import InputError
 from jaxdemog.fitting.growth.kernel import CURVES
+from jaxdemog.inference.likelihoods import normal
 from jaxdemog.inference.priors import Prior, parse_priors, sample_priors
+from jaxdemog.inference.sampler import CHAINS, WARMUP, checks_of, run_chains, sampled_well
 from jaxdemog.io.observations import padded
 from jaxdemog.models.distributions import Distribution
 
-CHAINS = 4
 _ORDER = ("l_inf", "k", "l0", "t0", "sigma")
-_WARMUP = 1000
 _SHORT = 300_000  # ages times steps, below which compiling takes longer than sampling
-_ACCEPTANCE = 0.95  # small steps, as the ridge between l_inf and k is curved
 _CANDIDATES = 200  # draws from the priors, of which the likeliest starts a chain
 _PRIOR_DRAWS = 100_000  # enough for a smooth histogram of a prior much wider than its posterior
-# The limits of Vehtari et al. (2021).
-_HIGHEST_R_HAT = 1.01
-_FEWEST_EFFECTIVE = 400
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +66,8 @@ class _Model:
         values = {**constants, **values}
         return jnp.stack([_onto(p.distribution(values)).inv(values[p.name]) for p in self.priors])
 
-    def potential(self, data: Mapping[str, Any], free: Array) -> Array:
+    def __call__(self, data: Mapping[str, Any], free: Array) -> Array:
+        """Minus the log posterior. The animals of one age enter by their mean and scatter."""
         values, density = self.constrain(data["constants"], free)
         l_inf, k, sigma = values["l_inf"], values["k"], values["sigma"]
         l0 = (
@@ -81,8 +75,8 @@ class _Model:
         )
         size = CURVES[self.curve](data["age"], l_inf, k, l0)
         expected = jnp.log(size) if self.lognormal else size
-        squares = data["within"] + jnp.sum(data["count"] * (expected - data["mean"]) ** 2)
-        return jnp.sum(data["count"]) * jnp.log(sigma) + squares / (2 * sigma**2) - density
+        density += jnp.sum(data["count"] * normal(data["mean"], expected, sigma))
+        return data["within"] / (2 * sigma**2) - density
 
 
 def _onto(distribution: Distribution) -> Any:
@@ -96,29 +90,17 @@ def _onto(distribution: Distribution) -> Any:
     return biject_to(constraints.less_than(high) if has_high else constraints.real)
 
 
-def _chain(
-    model: _Model,
-    samples: int,
-    data: Mapping[str, Any],
-    candidates: Mapping[str, Any],
-    key: Array,
-) -> tuple[dict[str, Array], Array, Array]:
-    potential = functools.partial(model.potential, data)
+@compiled(BRIEF, static=1)
+def _starts(model: _Model, data: Mapping[str, Any], candidates: Mapping[str, Any]) -> Any:
     starts = jax.vmap(model.release, (None, 0))(data["constants"], candidates)
-    energy = jnp.nan_to_num(jax.vmap(potential)(starts), nan=jnp.inf, posinf=jnp.inf)
-    kernel = NUTS(potential_fn=potential, dense_mass=True, target_accept_prob=_ACCEPTANCE)
-
-    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        state = kernel.sample(state, (), {})
-        return state, (state.z, state.diverging)
-
-    first = kernel.init(key, _WARMUP, starts[jnp.argmin(energy)], (), {})
-    _, (free, diverging) = lax.scan(step, first, length=_WARMUP + samples)
-    values, _ = jax.vmap(model.constrain, (None, 0))(data["constants"], free[_WARMUP:])
-    return values, jnp.sum(diverging[_WARMUP:]), jnp.isfinite(jnp.min(energy))
+    return starts, jnp.nan_to_num(
+        jax.vmap(model, (None, 0))(data, starts), nan=jnp.inf, posinf=jnp.inf
+    )
 
 
-_short_chain, _long_chain = compiled(BRIEF, static=2)(_chain), compiled({}, static=2)(_chain)
+@compiled(BRIEF, static=1)
+def _values(model: _Model, constants: Mapping[str, Array], free: Any) -> dict[str, Array]:
+    return jax.vmap(model.constrain, (None, 0))(constants, free)[0]
 
 
 def complete_priors(
@@ -169,49 +151,23 @@ def sample_posterior(
         "l0": np.float64(np.nan if l0 is None else l0),
         "constants": {k: np.float64(x) for prior in priors for k, x in prior.constants.items()},
     }
-    model, runs = _Model(priors, curve, lognormal), []
-    run = _short_chain if len(distinct) * (_WARMUP + samples) <= _SHORT else _long_chain
+    model, starts = _Model(priors, curve, lognormal), []
     for chain in range(CHAINS):
         own = {name: drawn[chain::CHAINS][:_CANDIDATES] for name, drawn in prior_draws.items()}
-        runs.append(run(model, samples, data, own, jax.random.key(rng.integers(2**31))))
-    chains, divergences, started = jax.tree.map(lambda *parts: np.stack(parts), *runs)
-    if not started.all():
-        raise InputError(f"{place}: the priors allow no curve that could give these sizes.")
+        points, energy = jax.device_get(_starts(model, data, own))
+        if not np.isfinite(energy.min()):
+            raise InputError(f"{place}: the priors allow no curve that could give these sizes.")
+        starts.append(points[energy.argmin()])
+    brief = len(distinct) * (WARMUP + samples) <= _SHORT
+    free, divergences = run_chains(model, data, starts, samples, rng, brief=brief)
 
-    chains = {name: chains[name] for name in dict.fromkeys([*_ORDER, *chains]) if name in chains}
-    checks = pd.DataFrame(
-        {name: _checks(drawn) for name, drawn in chains.items()}, ["r_hat", "effective_draws"]
-    ).T
-    _warn_of_poor_sampling(checks, int(divergences.sum()), place)
-    draws = pd.DataFrame({name: drawn.ravel() for name, drawn in chains.items()})
+    found = jax.device_get(_values(model, data["constants"], np.concatenate(free)))
+    draws = pd.DataFrame({name: found[name] for name in (*_ORDER, *found) if name in found})
+    checks = checks_of({name: draws[name].to_numpy().reshape(CHAINS, -1) for name in draws})
+    sampled_well(checks, divergences, place)
     if "t0" in draws:
         draws["l0"] = -draws["l_inf"] * np.expm1(draws["k"] * draws["t0"])
     elif l0 is not None:
         draws["l0"] = l0
     texts = {prior.name: prior.text for prior in priors}
-    return Posterior(draws, checks, int(divergences.sum()), texts, pd.DataFrame(prior_draws))
-
-
-def _checks(chains: np.ndarray) -> tuple[float, float]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = diagnostics.split_gelman_rubin(chains)
-        return float(r_hat), float(np.floor(diagnostics.effective_sample_size(chains)))
-
-
-def _warn_of_poor_sampling(checks: pd.DataFrame, divergences: int, place: str) -> None:
-    remedy = "Raise --samples, or give narrower priors."
-    if unmixed := checks.index[~(checks["r_hat"] <= _HIGHEST_R_HAT)].tolist():
-        warn(
-            f"{place}: the chains disagree on {', '.join(unmixed)} (R-hat above "
-            f"{_HIGHEST_R_HAT}), so the estimates cannot be trusted. {remedy}"
-        )
-    if sparse := checks.index[~(checks["effective_draws"] >= _FEWEST_EFFECTIVE)].tolist():
-        warn(
-            f"{place}: fewer than {_FEWEST_EFFECTIVE} effective draws of {', '.join(sparse)}, so "
-            f"the intervals are rough. {remedy}"
-        )
-    if divergences:
-        warn(
-            f"{place}: {divergences:,} of the sampler's steps diverged, so it may have missed "
-            "part of the posterior. Narrower priors usually cure this."
-        )
+    return Posterior(draws, checks, divergences, texts, pd.DataFrame(prior_draws))

@@ -74,6 +74,19 @@ def residual_figure(
     return figure
 
 
+def prior_and_posterior(axes: Any, prior: Any, posterior: Any) -> None:
+    """The densities of both sets of draws, where the posterior lies."""
+    low, high = np.quantile(posterior, [0.001, 0.999])
+    edges = np.linspace(max(low - (high - low) / 2, prior.min()), high + (high - low) / 2, 50)
+    if not edges[0] < low:
+        edges = np.linspace(low, high + (high - low) / 2 + 1e-12, 50)
+    for draws, label, colour in ((posterior, "posterior", BLUE), (prior, "prior", VERMILION)):
+        density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
+        # A line that dropped to 0 at the edges of the panel would look like a limit.
+        shape = {"fill": True} if draws is posterior else {"baseline": None, "lw": 1.5}
+        axes.stairs(density, edges, label=label, color=colour, **shape)
+
+
 def prior_figure(models: Sequence[BayesianModel], columns: tuple[str, str]) -> Figure:
     """Each posterior over its prior. Where they coincide, the data have said nothing."""
     age, size = map(plain, columns)
@@ -82,15 +95,7 @@ def prior_figure(models: Sequence[BayesianModel], columns: tuple[str, str]) -> F
     figure, several = panels(len(cells), columns=len(cells) // len(models), size=(3.0, 2.8))
     for axes, (model, name) in zip(several, cells, strict=True):
         posterior, prior = model._posterior.draws[name], model._posterior.prior_draws[name]
-        low, high = np.quantile(posterior, [0.001, 0.999])
-        edges = np.linspace(max(low - (high - low) / 2, prior.min()), high + (high - low) / 2, 50)
-        if not edges[0] < low:
-            edges = np.linspace(low, high + (high - low) / 2 + 1e-12, 50)
-        for draws, label, colour in ((posterior, "posterior", BLUE), (prior, "prior", VERMILION)):
-            density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
-            # A line that dropped to 0 at the edges of the panel would look like a limit.
-            shape = {"fill": True} if draws is posterior else {"baseline": None, "lw": 1.5}
-            axes.stairs(density, edges, label=label, color=colour, **shape)
+        prior_and_posterior(axes, prior, posterior)
         axes.set(xlabel=plain(name) + (f" ({units[name]})" if name in units else ""), yticks=[])
         axes.set_ylabel("density" if model.group is None else f"density, {plain(model.group)}")
     figure.legend(

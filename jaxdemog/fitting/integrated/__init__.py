@@ -1,0 +1,1 @@
+"""Integrated population models: one life cycle fitted to all its data."""
