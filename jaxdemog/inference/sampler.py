@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpyro import diagnostics
 from numpyro.infer import NUTS
 
-from jaxdemog.core.compiling import BRIEF, compiled
+from jaxdemog.core.compiling import BRIEF, BULK, compiled
 from jaxdemog.core.errors import listed, warn
 from jaxdemog.core.precision import in_float64
 from jaxdemog.engine.workers import Progress, cores, in_order
@@ -51,7 +51,9 @@ def _stretch(potential: Potential, data: Any, aim: Array, state: Any) -> Any:
     return lax.scan(step, state, length=_STRETCH)
 
 
-_brief_stretch, _long_stretch = (compiled(options, static=1)(_stretch) for options in (BRIEF, {}))
+# A long run needs optimised code, but XLA's newer emitters only make it slower to compile.
+_LONG = {**BULK, "xla_cpu_use_fusion_emitters": False}
+_brief_stretch, _long_stretch = (compiled(x, static=1)(_stretch) for x in (BRIEF, _LONG))
 
 
 def run_chains(

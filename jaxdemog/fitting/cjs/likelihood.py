@@ -53,24 +53,22 @@ def negative_log_likelihood(coefficients: Array, layout: Layout, counts: Tally) 
     log_rate, log_rest = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
     log_survive = log_rate[layout.row_of[0]] * layout.lengths[:, None]
     log_see, log_miss = log_rate[layout.row_of[1]], log_rest[layout.row_of[1]]
-    return -log_likelihood(log_survive, log_see, log_miss, counts)
+    chi = never_seen_again(-jnp.expm1(log_survive), jnp.exp(log_survive + log_miss))
+    return -log_likelihood(log_survive, log_see, log_miss, chi, counts)
 
 
-def never_seen_again(log_survive: Array, log_miss: Array) -> Array:
+def never_seen_again(dies: Array, slips_by: Array) -> Array:
     """The chance of that, for an animal released at each interval's start."""
 
     def earlier(chi: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        dies, slips_by = step
-        chi = dies + slips_by * chi
+        chi = step[0] + step[1] * chi
         return chi, chi
 
-    steps = (-jnp.expm1(log_survive), jnp.exp(log_survive + log_miss))
-    return lax.scan(earlier, jnp.ones_like(log_miss[0]), steps, reverse=True)[1]
+    return lax.scan(earlier, jnp.ones_like(dies[0]), (dies, slips_by), reverse=True)[1]
 
 
-def log_likelihood(log_survive: Array, log_see: Array, log_miss: Array, counts: Tally) -> Array:
+def log_likelihood(log_survive: Array, log_see: Array, log_miss: Array, chi: Array, counts: Tally) -> Array:
     """The log-likelihood, from the logarithms of the rates."""
-    chi = never_seen_again(log_survive, log_miss)
     return jnp.sum(
         counts.survived * log_survive
         + counts.seen * log_see

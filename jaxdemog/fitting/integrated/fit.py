@@ -22,6 +22,7 @@ from jaxdemog.fitting.integrated.result import Inference
 from jaxdemog.inference import sampler
 from jaxdemog.inference.bounds import Bounds
 from jaxdemog.inference.estimates import generator, normal_draws
+from jaxdemog.inference.frames import best_frame
 from jaxdemog.inference.minimise import Minimum, minimise
 from jaxdemog.io.tables import ReadOptions
 
@@ -79,30 +80,26 @@ def infer(
         years = years_of(model, sets)
         joint = Joint(model.with_population(first_year=years[0]), sets, years, log_likelihood)
         evaluate = _evaluator(joint, rng)
-        zero, source = np.zeros(joint.size), log_likelihood or model._life_cycle
-        potential = Traced.of(joint.potential, source, (joint.data, zero, zero), zero)
-        mode = _mode(joint, potential, evaluate, rng)
+        mode = _mode(joint, evaluate, rng)
 
     count, checks, divergences = sampler.CHAINS * samples, None, 0
     if method == "mode":
         converged = _is_peak(mode, joint)
         free = normal_draws(mode.x, mode.covariance, count, rng)
     else:
-        scale = np.clip(np.nan_to_num(np.sqrt(np.abs(np.diag(mode.covariance)))), 1e-8, 1)
-        scale[np.asarray(mode.flat)] = 1
-        # The chains start apart, so that their agreeing means something.
-        near = np.vstack([normal_draws(mode.x, mode.covariance, _BLOCK - 4, rng), [mode.x] * 4])
-        starts = near[evaluate(near).potential < mode.value + 10 * joint.size][: sampler.CHAINS]
+        frame, starts = best_frame(
+            joint.coordinates.bounds, mode.x, mode.hessian, lambda x: evaluate(x).potential, rng
+        )
         chains, divergences = sampler.run_chains(
-            potential,
-            (joint.data, mode.x, scale),
-            list((starts - mode.x) / scale),
+            joint.traced(joint.potential, (joint.data, frame), mode.x),
+            (joint.data, frame),
+            list(starts[: sampler.CHAINS]),
             samples,
             rng,
             acceptance=acceptance,
             progress=progress,
         )
-        free = mode.x + scale * np.concatenate(chains)
+        free = frame.free(np.concatenate(chains), np)[0]
     found = evaluate(free)
     if method == "nuts":
         drawn = {name: found.parameters[name] for name in joint.coordinates.names}
@@ -136,8 +133,7 @@ def _evaluator(joint: Joint, rng: np.random.Generator) -> Callable[[np.ndarray],
         }
         return found._replace(parameters=found.parameters | last)
 
-    source = joint.own or joint.model._life_cycle
-    function = Traced.of(whole, source, joint.data, np.zeros(joint.size), np.zeros(shape))
+    function = joint.traced(whole, joint.data, np.zeros(joint.size), np.zeros(shape))
     width = sum(aval.size for aval in function.trace.jaxpr.out_avals)
 
     def evaluate(free: np.ndarray) -> Evaluated:
@@ -167,13 +163,13 @@ def _rows(arrays: Any, chosen: np.ndarray) -> Any:
 
 @compiled(BRIEF, static=1)
 def _minimum(potential: Traced, data: Any, start: Any) -> Minimum:
-    return minimise(lambda x: potential((data, 0 * start, 1 + 0 * start), x), start, tolerance=1e-8)
+    return minimise(lambda x: potential(data, x), start, tolerance=1e-8)
 
 
 _released = compiled(BRIEF)(Bounds.release)
 
 
-def _mode(joint: Joint, potential: Traced, evaluate: Any, rng: np.random.Generator) -> Minimum:
+def _mode(joint: Joint, evaluate: Any, rng: np.random.Generator) -> Minimum:
     """The best of several searches, from the likeliest of the priors' medians and draws."""
     priors = joint.coordinates.priors
     shares = np.vstack([np.full(len(priors), 0.5), rng.random((_CANDIDATES - 1, len(priors)))])
@@ -184,6 +180,7 @@ def _mode(joint: Joint, potential: Traced, evaluate: Any, rng: np.random.Generat
     best = [i for i in np.argsort(found.potential)[:_SEARCHES] if np.isfinite(found.potential[i])]
     if not best:
         raise InputError(_why_impossible(joint, found))
+    potential = joint.traced(lambda *x: joint.evaluated(*x).potential, joint.data, candidates[0])
     ends = [jax.device_get(_minimum(potential, joint.data, candidates[i])) for i in best]
     ends = [end for end in ends if np.isfinite(end.covariance).all()]
     if not ends:

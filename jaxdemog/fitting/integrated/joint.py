@@ -19,6 +19,7 @@ from jaxdemog.fitting.integrated.numbers import follow, smoothed, value_in, year
 from jaxdemog.fitting.integrated.observations import DataSet, names_in
 from jaxdemog.fitting.integrated.tables import Lookup, Measured
 from jaxdemog.inference.coordinates import Coordinates
+from jaxdemog.inference.frames import Frame
 from jaxdemog.models.model import Model
 from jaxdemog.models.scope import Scope
 
@@ -43,18 +44,6 @@ class Traced:
 
     trace: Trace
     returns: Any
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], source: object, *examples: Any) -> Traced:
-        leaves, takes = jax.tree.flatten(examples)
-        returns = []
-
-        def flat(*leaves: Array) -> list[Array]:
-            found, structure = jax.tree.flatten(function(*jax.tree.unflatten(takes, leaves)))
-            returns.append(structure)
-            return found
-
-        return cls(Trace("the likelihood", source, flat, *leaves), returns[0])
 
     def __call__(self, *arguments: Any) -> Any:
         return jax.tree.unflatten(self.returns, self.trace(*jax.tree.leaves(arguments)))
@@ -198,7 +187,19 @@ class Joint:
         drawn = {name: yearly[name] for name in self.noise}
         return Evaluated(potential, values, densities, possible, through, drawn, predicted)
 
-    def potential(self, given: Any, scaled: Array) -> Array:
-        """Of the data with a centre and scale, and of the vector in those units."""
-        data, centre, scale = given
-        return self.evaluated(data, centre + scale * scaled).potential
+    def traced(self, function: Callable[..., Any], *examples: Any) -> Traced:
+        """`function` of arguments like these. A refit to other observed values compiles nothing."""
+        (leaves, takes), returns = jax.tree.flatten(examples), []
+
+        def flat(*leaves: Array) -> list[Array]:
+            found, structure = jax.tree.flatten(function(*jax.tree.unflatten(takes, leaves)))
+            returns.append(structure)
+            return found
+
+        source = self.own or self.model._life_cycle
+        return Traced(Trace("the likelihood", source, flat, *leaves), returns[0])
+
+    def potential(self, given: tuple[Any, Frame], x: Array) -> Array:
+        """Minus the log posterior, of the data with a frame, and of a vector in that frame."""
+        free, slopes = given[1].free(x)
+        return self.evaluated(given[0], free).potential - slopes

@@ -112,30 +112,34 @@ class Resighted:
         self.span = year, year + int(np.max(self._steps))
         self.years = year + np.r_[self._released_in, self._steps[1]]
 
-    def _rates(self, lookup: Lookup) -> tuple[list[Array], list[Array]]:
-        """Survival and recapture by interval and profile, and the logs that the likelihood takes."""
+    def _rates(self, lookup: Lookup) -> list[Array]:
+        """Survival over each interval, recapture, and the chance of never being seen again.
+
+        Each is by interval and, only if it differs between them, by profile.
+        """
         rates, first = [], self.span[0] if self.span else 0
         for formula, columns, steps in zip(self._formulas, self._columns, self._steps, strict=True):
-            named = {
-                k: lookup(k, first + steps)[..., None] for k in sorted(formula.names & self.reads)
-            }
-            rates.append(jnp.where(self._at_risk, formula(columns | named), 0.5))
-        phi, p = rates[0], rates[1] * self._surveyed
-        logs = [jnp.log(x + _TINY) for x in (phi, p, jnp.abs(1 - p))]
-        return [phi, p], [logs[0] * self._lengths, *logs[1:]]
+            names = sorted(formula.names & self.reads)
+            rate = formula(columns | {k: lookup(k, first + steps)[..., None] for k in names})
+            by_profile = formula.names & {*columns}
+            rates.append(jnp.where(self._at_risk if by_profile else self._at_risk.any(1)[:, None], rate, 0.5))
+        phi = rates[0] if np.all(self._lengths == 1) else (rates[0] + _TINY) ** self._lengths
+        p = rates[1] if self._surveyed.all() else rates[1] * self._surveyed
+        return [phi, p, never_seen_again(*jnp.broadcast_arrays(1 - phi, phi * (1 - p)))]
 
     def log_densities(self, data: tuple[Array, Tally], lookup: Lookup) -> Array:
         """The log-likelihood, spread over the intervals so that an impossible one can be named."""
-        ((phi, p), (survive, see, miss)), counts = self._rates(lookup), data[1]
+        (phi, p, chi), counts = self._rates(lookup), data[1]
         possible = (phi >= 0) & (phi <= 1) & (p >= 0) & (p <= 1)
         possible &= ((phi > 0) | (counts.survived == 0)) & ((p > 0) | (counts.seen == 0))
         possible &= (p < 1) | (counts.survived == counts.seen)
-        share = log_likelihood(survive, see, miss, counts) / len(phi)
+        survive, see, miss = (jnp.log(x + _TINY) for x in (phi, p, 1 - p))
+        share = log_likelihood(survive, see, miss, chi, counts) / len(phi)
         return jnp.where(possible.all(axis=1), share, -jnp.inf)
 
     def predicted(self, data: tuple[Array, Tally], lookup: Lookup) -> list[Array]:
-        (_, p), (survive, _, miss) = self._rates(lookup)
-        again = 1 - never_seen_again(survive, miss)
+        _, p, chi = self._rates(lookup)
+        again = 1 - chi
         later = jnp.vstack([again[1:], 0 * again[:1]])
         chances = jnp.vstack([again, p / (p + (1 - p) * later + _TINY)])
         expected = jnp.vstack([data[0], data[1].survived]) * chances
