@@ -27,14 +27,27 @@ def command(
             lines += ["", "For example: jaxdemog init stages my_species.toml"]
             typer.echo(json.dumps({"templates": about}) if as_json else "\n".join(lines))
             return
-        text = texts[one_of("template", template.replace("-", "_"), texts)]
+        text = texts[name := one_of("template", template.replace("-", "_"), texts)]
+        tables = sorted(templates()[name].parent.glob(f"{name}_*.csv"))
         if file is not None:
-            _write_new(file.expanduser(), text)
-            typer.echo(f"Wrote {file}.", err=True)
+            _write_all(file.expanduser(), text, tables)
+            typer.echo(f"Wrote {', '.join([str(file), *(x.name for x in tables)])}.", err=True)
+        elif tables:
+            typer.echo("To get its tables of data too, name a file to write.", err=True)
         if as_json:
             typer.echo(json.dumps({"template": template, "text": text}))
         elif file is None:
             typer.echo(text, nl=False)
+
+
+def _write_all(file: Path, text: str, tables: list[Path]) -> None:
+    """The model, and beside it those of its tables that are not there already."""
+    texts = {file.parent / table.name: table.read_text(encoding="utf-8") for table in tables}
+    for path, table in texts.items():
+        if path.exists() and path.read_text(encoding="utf-8", errors="replace") != table:
+            raise InputError(f"{path} exists, and nothing is overwritten.")
+    for path, content in {file: text, **{k: x for k, x in texts.items() if not k.exists()}}.items():
+        _write_new(path, content)
 
 
 def _write_new(file: Path, text: str) -> None:
