@@ -75,6 +75,7 @@ class DenseBlock:
             self.values[name] = jnp.broadcast_to(given.get(name, self.values[name]), (rows,))
         self.live = [self.values[name] for name in form.live]
         self._found: dict[Term, Computed] = {}
+        self.placed: dict[Term, Any] = {}
 
     def __getitem__(self, term: Term) -> Computed:
         if term not in self._found:
@@ -122,10 +123,10 @@ class DenseBlock:
                 return self._slopes(term)
             case terms.Solved():
                 return solving.solved(self, term)
-            case terms.Given(of, name, value):
-                there = self.changed({name: self[value].values})
+            case terms.AtSolution(of, search):
+                place, there = self[search], self.placed[search]
                 values = jnp.where(there.valid, there[of].values, jnp.nan)
-                return Computed(values, 0, there[of].trusted | ~there.valid).after(self[value])
+                return Computed(values, 0, there[of].trusted | ~there.valid).after(place)
 
     @property
     def state(self) -> tuple[list[Array], Array]:

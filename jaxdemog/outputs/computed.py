@@ -38,6 +38,7 @@ class Evaluator(Protocol):
     form: Any
     rows: int
     values: dict[str, Array]
+    placed: dict[Term, Any]  # for each search, the block at the place that it found
 
     @property
     def valid(self) -> Array: ...

@@ -23,7 +23,7 @@ from jaxdemog.outputs import table
 from jaxdemog.outputs.terms import (
     GROWTH_RATE,
     Applied,
-    Given,
+    AtSolution,
     Parameter,
     Pick,
     Quantity,
@@ -150,7 +150,7 @@ class Resolver:
         place = Solved(self._single(searched(spec)), parameter, within, kinds[0] != "solve")
         if kinds[0] == "solve":
             return {name: Requested(place)}
-        best = Given(self._single(spec[kinds[0]]), parameter, place)
+        best = AtSolution(self._single(spec[kinds[0]]), place)
         return {name: Requested(place), f"{name}.best": Requested(best)}
 
     def _of_the_model(self, name: str) -> None:

@@ -54,7 +54,7 @@ def solved(block: Evaluator, term: Solved) -> Computed:
     low, high = (block[end].values for end in term.within)
     x = jnp.where(outcome == _AT_A_LIMIT, jnp.where(x - low < high - x, low, high), x)
     x = jnp.where(outcome < _NONE, x, jnp.nan)
-    there = block.changed({term.name: x})
+    there = block.placed[term] = block.changed({term.name: x})
     return Computed(x, _status(outcome), there[term.of].trusted | ~there.valid)
 
 
@@ -98,7 +98,7 @@ def _maximum(function: Callable[[Array], tuple[Array, Array]], grid: Array) -> t
 
     def slope_at(x: Array) -> Array:
         height, slope = function(x)
-        return jnp.where(height < _take(heights, best), sloping(slope), slope)
+        return jnp.where(height <= _take(heights, best), sloping(slope), slope)
 
     x = jnp.where(inside, root_in(slope_at, bracket, inside), bracket.near)
     at_end = ~inside & ((best == 0) | (best == len(grid) - 1))

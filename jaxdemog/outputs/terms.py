@@ -74,16 +74,15 @@ class Solved:
 
 
 @dataclasses.dataclass(frozen=True)
-class Given:
-    """A term, with the parameter `name` at the `value` of another."""
+class AtSolution:
+    """A term, at the place that a search found."""
 
     of: Term
-    name: str
-    value: Term
+    search: Solved
 
 
 Term: TypeAlias = (
-    Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes | Solved | Given
+    Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes | Solved | AtSolution
 )
 
 GROWTH_RATE = Quantity("growth_rate")
@@ -100,5 +99,5 @@ def within(term: Term) -> Iterator[Term]:
             yield from within(of)
         case Solved(of, _, ends):
             yield from within(Joined((of, *ends)))
-        case Given(of, _, value):
-            yield from within(Joined((of, value)))
+        case AtSolution(of, search):
+            yield from within(Joined((of, search)))

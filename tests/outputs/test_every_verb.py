@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxdemog as jd
 from jaxdemog.outputs.requests import BUILT_IN
+from jaxdemog.outputs.table import SIMULATED, SOLVED, rests_on
 
 STAGES = ["pup", "juvenile", "adult"]
 AT = {"s": 0.7, "f": 1.6, "g": 0.3}
@@ -105,7 +106,9 @@ def verbs():
 
 
 def test_no_built_in_output_is_left_out():
-    assert set(BUILT_IN) <= {column.partition(".")[0] for column in COLUMNS}
+    # These have closed forms of their own, in test_equilibria.py and test_simulate.py.
+    in_time = {name for name in BUILT_IN if rests_on(name) & {*SOLVED, *SIMULATED}}
+    assert set(BUILT_IN) - in_time <= {column.partition(".")[0] for column in COLUMNS}
 
 
 @pytest.mark.parametrize("column", COLUMNS)
