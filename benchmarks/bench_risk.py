@@ -1,10 +1,11 @@
 """Risk and yield over uncertain parameters, beside the NumPy and SciPy that one would write."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
@@ -15,7 +16,7 @@ _YEARS, _TRAJECTORIES = 50, 512
 _INITIAL = (12, 10, 20)
 
 
-def _life_cycle(p):
+def _life_cycle(p: Mapping[str, Array]) -> tuple[Array, Array]:
     U = jnp.array([[0, 0, 0], [p["first"], 0.35, 0], [0, 0.35, p["s"]]])
     return U, jnp.zeros((3, 3)).at[0, 2].set(p["f"])
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 _REACH = 5.4  # of a normal score made from 23 random bits
-_TERMS, _LARGEST_MEAN_SUMMED = 40, 12
+_TERMS, _LARGEST_MEAN_SUMMED = 34, 12
 _DEGREE, _POINTS = 18, 161
 
 
@@ -64,11 +64,11 @@ def _counted(u: Array, mean: Array, p: Array, log_none: Array) -> Array:
     m, p = mean.astype(np.float32), p.astype(np.float32)
     first, odds = m / (1 - p), p / (1 - p)
     chance = jnp.exp(log_none)
-    rest, small = u - chance, jnp.zeros_like(u)
+    # The sum of all the chances may round to a little under 1.
+    rest, small = u * np.float32(1 - 4e-6) - chance, jnp.zeros_like(u)
     for k in range(_TERMS):
-        # The second test keeps rounding from counting on for ever in the far tail.
-        small += (rest > 0) & (chance > 1e-3 * rest) | (rest > 1e-4)
-        chance *= (first - k * odds) * np.float32(1 / (k + 1))
+        small = jnp.where(rest > 0, np.float32(k + 1), small)
+        chance *= (first + odds) * np.float32(1 / (k + 1)) - odds
         rest -= chance
     z, sd = normal(u), jnp.sqrt(jnp.maximum(m * (1 - p), 1))
     skew, tails, square = 1 - 2 * p, 1 - 6 * p * (1 - p), z * z
@@ -81,7 +81,7 @@ def log_odds_curve(a: Array, b: Array | None) -> Array:
     """Coefficients of the log odds of a Beta(a, b) variable, as a function of its normal score.
 
     Without `b` they give the logarithm of a Gamma(a) one. The density is integrated on a grid that
-    widens into the tails, and Chebyshev's polynomials are fitted through the result.
+    widens into the tails, and a polynomial is put through the result at Chebyshev's points.
     """
     spread = jnp.sqrt(1 / a + (0 if b is None else 1 / b))
     mode, scale = jnp.log(a if b is None else a / b), jnp.minimum(spread, 1.0)
@@ -113,15 +113,19 @@ def log_odds_curve(a: Array, b: Array | None) -> Array:
     run = z[i + 1] - z[i]
     s, bows = (nodes - z[i]) / run, (run * slope[i] - width, run * slope[i + 1] - width)
     at_nodes = t[i] + s * width + s * (1 - s) * ((1 - s) * bows[0] - s * bows[1])
-    basis = np.cos(np.outer(np.arange(_DEGREE + 1), angles)) * 2 / (_DEGREE + 1)
-    basis[0] /= 2
-    return jnp.sum(jnp.asarray(basis) * (mode + scale * jnp.sinh(at_nodes)), axis=1)
+    values, middle = scale * jnp.sinh(at_nodes), _DEGREE // 2
+    powers = np.linalg.inv(np.vander(np.cos(angles), increasing=True))
+    return jnp.sum(powers * (values - values[middle]), axis=1).at[0].add(mode + values[middle])
 
 
-def on_curve(coefficients: Array, z: Array) -> Array:
-    """The curve ``(..., coefficients)`` at the scores ``(..., trajectories)``."""
-    x = jnp.clip(z * (2 / _REACH), -2, 2)
-    near = far = jnp.zeros_like(x)
+def rise_of(coefficients: Array, z: Array) -> Array:
+    """The curve ``(..., coefficients)`` at scores ``(..., trajectories)``, less its first term.
+
+    It has the precision of the scores. Odd and even powers are summed apart, which a processor
+    does side by side.
+    """
+    x, terms = jnp.clip(z / _REACH, -1, 1), coefficients.astype(z.dtype)
+    sums = [jnp.zeros_like(x)] * 2
     for k in range(_DEGREE, 0, -1):
-        near, far = x * near - far + coefficients[..., k, None], near
-    return x / 2 * near - far + coefficients[..., 0, None]
+        sums[k % 2] = sums[k % 2] * (x * x) + terms[..., k, None]
+    return (sums[0] * x + sums[1]) * x

@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxdemog.core.errors import InputError, one_of, whole_number
-from jaxdemog.matrix.sampling import log_odds_curve, on_curve
+from jaxdemog.matrix.sampling import log_odds_curve, rise_of
 from jaxdemog.models.distributions import Distribution, Triangular
 from jaxdemog.models.parameter_specs import KINDS
 from jaxdemog.models.scope import Formulas, Number
@@ -151,10 +151,14 @@ def value_of(kind: str, prepared: Sequence[Array], z: Array, step: Array) -> Arr
     if kind == "series":
         return prepared[0][jnp.minimum(step, len(prepared[0]) - 1)][..., None] + 0 * z
     if kind in ("beta", "gamma"):
-        return (jnp.exp if kind == "gamma" else jax.nn.sigmoid)(on_curve(prepared[0], z))
+        level, rise = prepared[0][..., :1], rise_of(prepared[0], z)
+        if kind == "gamma":
+            return jnp.exp(level) * jnp.exp(rise)
+        return 1 / (1 + jnp.exp(-jnp.clip(level, -700, 700)) * jnp.exp(-rise))
     x = [argument[..., None] for argument in prepared]
     if kind in ("normal", "lognormal"):
-        return x[0] + x[1] * z if kind == "normal" else jnp.exp(x[0] + x[1] * z)
+        rise = x[1] * z
+        return x[0] + rise if kind == "normal" else jnp.exp(x[0]) * jnp.exp(rise.astype(z.dtype))
     if kind == "chance":  # a high score is an event, as it is a high value of any other kind
         return (z > -jax.scipy.special.ndtri(x[0])) + 0 * x[0]
     shape: Any = Triangular if kind == "triangular" else KINDS[kind]

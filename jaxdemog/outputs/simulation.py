@@ -76,12 +76,11 @@ class _Luck:
     def scores(self, step: Array, before: list[Array] | None) -> list[Array]:
         """The normal score of each yearly value."""
         course, mixing = self.course, self._usual if before is None else self._fresh
-        own = [
-            sampling.normal(
-                self.uniform(step, i * course.size, course.size if by_class else None)
-            ).astype(float)
+        drawn = [
+            self.uniform(step, i * course.size, course.size if by_class else None)
             for i, by_class in enumerate(course.by_class)
         ]
+        own = [_apart(sampling.normal, step, u).astype(float) for u in drawn]
         linked = [[j for j in range(i + 1) if _joined(course, j, i)] for i in range(len(own))]
         new: list[Any] = [sum(mixing[i, j] * own[j] for j in linked[i]) for i in range(len(own))]
         if before is None or not course.remembers:
@@ -91,7 +90,7 @@ class _Luck:
     def values(self, scores: Sequence[Array], step: Array) -> list[Array]:
         """Each yearly value, and for one that differs by age each age's."""
         triples = zip(self.course.kinds, self._arguments, scores, strict=True)
-        found = [value_of(kind, arguments, z, step) for kind, arguments, z in triples]
+        found = [value_of(kind, arguments, z.astype(np.float32), step) for kind, arguments, z in triples]
         return [row for value in found for row in (value if value.ndim == 2 else [value])]
 
 

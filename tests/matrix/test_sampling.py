@@ -14,7 +14,12 @@ pytestmark = pytest.mark.usefixtures("x64")
 EVEN = ((np.arange(2**16) + 0.5) / 2**16).astype(np.float32)
 SCORES = np.linspace(-5.3, 5.3, 401)
 binomial, poisson = jax.jit(sampling.binomial), jax.jit(sampling.poisson)
-curve = jax.jit(lambda a, b: sampling.on_curve(sampling.log_odds_curve(a, b), SCORES))
+
+
+@jax.jit
+def curve(a, b):
+    coefficients = sampling.log_odds_curve(a, b)
+    return coefficients[0] + sampling.rise_of(coefficients, SCORES)
 
 
 def stated_error(shape):
