@@ -90,7 +90,9 @@ class _Luck:
     def values(self, scores: Sequence[Array], step: Array) -> list[Array]:
         """Each yearly value, and for one that differs by age each age's."""
         triples = zip(self.course.kinds, self._arguments, scores, strict=True)
-        found = [value_of(kind, arguments, z.astype(np.float32), step) for kind, arguments, z in triples]
+        found = [
+            value_of(kind, arguments, z.astype(np.float32), step) for kind, arguments, z in triples
+        ]
         return [row for value in found for row in (value if value.ndim == 2 else [value])]
 
 

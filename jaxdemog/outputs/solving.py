@@ -127,14 +127,17 @@ def _for_one_animal(block: Evaluator) -> Array:
 
 def _level(shortfall: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
     """The size at which growth stops. One that needs company to grow is followed past that."""
+    tolerance = jnp.finfo(jnp.result_type(float)).eps ** 0.78
 
     def widen(state: Any) -> Any:
         (a, fa, x, _), going = state[0], state[1] < 0
         fx = shortfall(x)
         growing, rise = fa < 0, (fx - fa) / (x - a)
-        arrived = growing & ~(fx < -64 * jnp.finfo(x.dtype).eps)
+        arrived = growing & ~(fx < -tolerance)
         fading = ~growing & (x > 0) & ~(fx < fa) & ~(fx < 0) & ~jnp.isinf(fx)
-        ahead = jnp.where(rise > 0, jnp.clip(x - fx / rise, x * (1 + 1e-3), 1e4 * x), 100 * x)
+        ahead = jnp.where(
+            rise > 0, jnp.clip(x - fx / rise, x * (1 + tolerance**0.5), 1e4 * x), 100 * x
+        )
         ahead = jnp.where(x == 0, 1.0, jnp.where(fx < 0, ahead, 1.5 * x))
         outcome = jnp.where(fx < 0, _UNBOUNDED, _AT_A_LIMIT)
         outcome = jnp.where(arrived, _FOUND, jnp.where(fading | (x > _MOST_ANIMALS), outcome, -1))
@@ -143,7 +146,7 @@ def _level(shortfall: Callable[[Array], Array], rows: int) -> tuple[Array, Array
 
     start = jnp.zeros((4, rows)).at[1].set(jnp.inf), jnp.full(rows, -1.0)
     ends, outcome = lax.while_loop(lambda state: jnp.any(state[1] < 0), widen, start)
-    close = jnp.abs(ends[3]) <= 64 * jnp.finfo(ends.dtype).eps
+    close = jnp.abs(ends[3]) <= tolerance
     x = jnp.where(close, ends[2], root_in(shortfall, Bracket(*ends), (outcome == _FOUND) & ~close))
     return jnp.where(outcome == _FOUND, x, 0), outcome
 
