@@ -79,3 +79,15 @@ def write(reference: Path, folder: Path) -> dict:
     (folder / "deterministic.toml").write_text(constant)
     (folder / "stochastic.toml").write_text(varying)
     return problem
+
+
+def misses(fit, published: dict) -> list[str]:
+    """The estimates whose mean is not within 0.15 sd of the published one, or sd within 10 %."""
+    last = fit.numbers[fit.numbers["name"] == "total"].iloc[-1]
+    ours = {name: (x.value, x.se) for name, x in fit.parameters.items()}
+    ours["total_20"] = last["mean"], last["sd"]
+    return [
+        name
+        for name, x in published.items()
+        if abs(ours[name][0] - x["mean"]) > 0.15 * x["sd"] or abs(ours[name][1] / x["sd"] - 1) > 0.1
+    ]

@@ -67,7 +67,9 @@ def never_seen_again(dies: Array, slips_by: Array) -> Array:
     return lax.scan(earlier, jnp.ones_like(dies[0]), (dies, slips_by), reverse=True)[1]
 
 
-def log_likelihood(log_survive: Array, log_see: Array, log_miss: Array, chi: Array, counts: Tally) -> Array:
+def log_likelihood(
+    log_survive: Array, log_see: Array, log_miss: Array, chi: Array, counts: Tally
+) -> Array:
     """The log-likelihood, from the logarithms of the rates."""
     return jnp.sum(
         counts.survived * log_survive

@@ -122,7 +122,9 @@ class Resighted:
             names = sorted(formula.names & self.reads)
             rate = formula(columns | {k: lookup(k, first + steps)[..., None] for k in names})
             by_profile = formula.names & {*columns}
-            rates.append(jnp.where(self._at_risk if by_profile else self._at_risk.any(1)[:, None], rate, 0.5))
+            rates.append(
+                jnp.where(self._at_risk if by_profile else self._at_risk.any(1)[:, None], rate, 0.5)
+            )
         phi = rates[0] if np.all(self._lengths == 1) else (rates[0] + _TINY) ** self._lengths
         p = rates[1] if self._surveyed.all() else rates[1] * self._surveyed
         return [phi, p, never_seen_again(*jnp.broadcast_arrays(1 - phi, phi * (1 - p)))]
