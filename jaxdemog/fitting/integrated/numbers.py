@@ -181,17 +181,16 @@ def _corrected(
     def moments(n: Array) -> tuple[Array, Array]:
         return FAMILIES[data.family].moments(*data.arguments(functools.partial(named, n), row))
 
-    def update(state: Any) -> tuple[Any, Array]:
-        n, P = state
-        (mean, variance), slopes = jax.value_and_grad(moments, has_aux=True)(n)
-        shared = _times(P, slopes)
-        variance += _times(slopes, shared)
-        gain = shared / jnp.where(variance == 0, 1, variance)
-        surprise = (jnp.log(y) if data.family == "lognormal" else y) - mean
-        after = jnp.maximum(n + gain * surprise, 0), P - gain[:, None] * shared
-        return after, blurred(data.family, y, mean, variance)
-
-    return lax.cond(used, update, lambda state: (state, jnp.zeros(())), state)
+    # A row of padding is given harmless values, and no effect. A branch would be slower.
+    n, P = state
+    (mean, variance), slopes = jax.value_and_grad(moments, has_aux=True)(jnp.where(used, n, 1))
+    shared = jnp.where(used, _times(P, slopes), 0)
+    mean, variance = jnp.where(used, mean, 1), jnp.where(used, variance + _times(slopes, shared), 1)
+    gain = shared / jnp.where(variance == 0, 1, variance)
+    surprise = (jnp.log(y) if data.family == "lognormal" else y) - mean
+    corrected = n + gain * surprise
+    after = jnp.where(corrected < 0, 0, corrected), P - gain[:, None] * shared
+    return after, blurred(data.family, y, mean, variance)
 
 
 def smoothed(found: Trajectory, noise: Array) -> Array:

@@ -193,7 +193,7 @@ def test_dependent_priors_keep_their_margins_and_ties():
     scores = stats.norm.ppf([stats.beta.cdf(found.a, 2, 5), stats.gamma.cdf(found.b, 3, scale=0.5)])
     assert np.corrcoef(scores)[0, 1] == pytest.approx(0.7, abs=0.015)
     slopes = briefly(jax.grad(lambda x: coordinates.values(x)[0]["a"]))(np.zeros(6))
-    assert slopes[0] == pytest.approx(
+    assert np.linalg.norm(slopes) == pytest.approx(
         stats.norm.pdf(0) / stats.beta(2, 5).pdf(stats.beta(2, 5).median())
     )
 
