@@ -16,7 +16,9 @@ YEARS = np.arange(2010, 2025)
 BROODS = np.array([18, 22, 25, 21, 24, 27, 23, 26, 20, 25, 28, 24, 22, 26, 25])
 
 
-def _m_array(rng, released: int, first: float, later: float, p: float) -> pd.DataFrame:
+def _m_array(
+    rng: np.random.Generator, released: int, first: float, later: float, p: float
+) -> pd.DataFrame:
     size = len(YEARS) - 1
     cells = np.zeros((size, size + 1), int)
     for row in range(size):
@@ -30,7 +32,9 @@ def _m_array(rng, released: int, first: float, later: float, p: float) -> pd.Dat
     return pd.concat([pd.DataFrame({"year": YEARS[:-1]}), table], axis=1)
 
 
-def simulate(truth: dict[str, float], rng) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
+def simulate(
+    truth: dict[str, float], rng: np.random.Generator
+) -> tuple[dict[str, pd.DataFrame], np.ndarray]:
     """The tables by data set, and the true totals."""
     first, adult, p = (truth[k] for k in ("first_survival", "adult_survival", "resighting"))
     brood = truth["fledglings"] * np.exp(rng.normal(0, truth["year_sd"], len(YEARS)))

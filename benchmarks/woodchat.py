@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
+import jaxdemog as jd
+
 _MODEL = """
 stages = ["first_year", "older"]
 
@@ -81,7 +83,7 @@ def write(reference: Path, folder: Path) -> dict:
     return problem
 
 
-def misses(fit, published: dict) -> list[str]:
+def misses(fit: jd.Inference, published: dict) -> list[str]:
     """The estimates whose mean is not within 0.15 sd of the published one, or sd within 10 %."""
     last = fit.numbers[fit.numbers["name"] == "total"].iloc[-1]
     ours = {name: (x.value, x.se) for name, x in fit.parameters.items()}

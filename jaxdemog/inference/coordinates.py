@@ -74,7 +74,7 @@ class Coordinates:
         """The parameters, and the log prior density of the coordinates."""
         x, slopes = jax.jvp(self.bounds.constrain, (free,), (jnp.ones_like(free),))
         density = jnp.sum(jnp.log(jnp.abs(slopes)))
-        for kind in dict.fromkeys(map(type, self.priors)):  # together, which compiles faster
+        for kind in {type(prior): None for prior in self.priors}:  # together, which compiles faster
             places = np.flatnonzero([type(prior) is kind for prior in self.priors])
             arguments = np.transpose([list(vars(self.priors[i]).values()) for i in places])
             density += jnp.sum(kind._unchecked(*arguments).log_density(x[places]))

@@ -37,11 +37,11 @@ def _kernel(potential: Potential, data: Any, aim: Any, start: Array, key: Array)
 
 
 @compiled(BRIEF, static=1)
-def _first(potential: Potential, data: Any, start: Array, seed: Array) -> Any:
+def _first(potential: Potential, data: Any, start: Any, seed: Any) -> Any:
     return _kernel(potential, data, ACCEPTANCE, start, jax.random.key(seed))[1]
 
 
-def _stretch(potential: Potential, data: Any, aim: Array, state: Any) -> Any:
+def _stretch(potential: Potential, data: Any, aim: Any, state: Any) -> Any:
     kernel, _ = _kernel(potential, data, aim, state.z, state.rng_key)
 
     def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:

@@ -17,9 +17,9 @@ def resume(model: Any, table: GivenTable) -> dict[str, np.ndarray]:
     They become parameters, so that each row keeps its own. Returns their columns.
     """
     names = [f"last.{stage}" for stage in model.stages]
-    if not {*names, "first_year", "last_year"} <= {*table.columns}:
+    if not {*names, "fitted.from", "fitted.to"} <= {*table.columns}:
         return {}
-    first, last = (int(table.complete(key)[0]) for key in ("first_year", "last_year"))
+    first, last = (int(table.complete(key)[0]) for key in ("fitted.from", "fitted.to"))
     elapsed = last - (model.population.first_year if names[0] in model.parameters else first)
     model._parameters = model._parameters | dict.fromkeys(names, 0.0)
     start = [operator.itemgetter(name) for name in names]
@@ -30,7 +30,5 @@ def resume(model: Any, table: GivenTable) -> dict[str, np.ndarray]:
             items = list(yearly.arguments.items())
             rest = dict(items[min(max(elapsed, 0), len(items) - 1) :])
             model.years[name] = dataclasses.replace(yearly, arguments=rest)
-    model.notes += (
-        f"The model starts in {last}, and from the numbers estimated for that year unless others are given.",
-    )
+    model.notes += (f"It starts in {last}, by default from the numbers estimated for that year.",)
     return {name: table.complete(name) for name in names}

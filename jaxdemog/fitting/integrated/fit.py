@@ -66,21 +66,23 @@ def infer(
     samples = whole_number("samples", samples, 100, MOST_SAMPLES)
     if not 0.5 <= real_number("acceptance", acceptance) < 1:
         raise InputError(f"acceptance must be from 0.5 to below 1, not {acceptance:g}.")
-    given = (model.observations, model.folder) if observations is None else (observations, Path())
+    specs = model.observations if observations is None else observations
     with at(model.name):
-        if not (given[0] or callable(log_likelihood)):
-            raise InputError(
-                "there are no [observations] to fit. `jaxdemog init songbird` shows how to add them."
-            )
+        if not (log_likelihood is None or callable(log_likelihood)):
+            raise InputError("log_likelihood must be a function of p.")
+        if not (specs or log_likelihood):
+            raise InputError("it has no [observations]. `jaxdemog init songbird` shows some.")
         if not model.sources:
             raise InputError(
                 "every parameter is fixed. Give a distribution to each one to estimate."
             )
-        sets = read_observations(model, *given, read)
-        years = years_of(model, sets)
+        sets = read_observations(
+            model, specs, model.folder if observations is None else Path(), read
+        )
+        years = years_of(model, sets, model.population.horizon if log_likelihood else 0)
         joint = Joint(model.with_population(first_year=years[0]), sets, years, log_likelihood)
         evaluate = _evaluator(joint, rng)
-        mode = _mode(joint, evaluate, rng)
+        mode: Any = _mode(joint, evaluate, rng)
 
     count, checks, divergences = sampler.CHAINS * samples, None, 0
     if method == "mode":
@@ -103,13 +105,10 @@ def infer(
     found = evaluate(free)
     if method == "nuts":
         drawn = {name: found.parameters[name] for name in joint.coordinates.names}
-        drawn |= {
-            f"{name} in {years[cell[0]]}" + "".join(f", {model.stages[i]}" for i in cell[1:]): free[
-                :, place
-            ]
-            for name, places in joint.noise.items()
-            for cell, place in np.ndenumerate(places)
-        }
+        for name, places in joint.noise.items():
+            for (step, *stage), place in np.ndenumerate(places):
+                own = "".join(f", {model.stages[i]}" for i in stage)
+                drawn[f"{name} in {years[step]}{own}"] = free[:, place]
         checks = sampler.checks_of({k: x.reshape(sampler.CHAINS, -1) for k, x in drawn.items()})
         cure = f"Give --acceptance {1 - (1 - acceptance) / 5:g}, or narrower priors."
         converged = sampler.sampled_well(checks, divergences, model.name, cure)
@@ -122,34 +121,26 @@ def _block(function: Traced, data: Any, free: Any, luck: Any) -> Any:
     return lax.map(lambda row: function(data, *row), (free, luck))
 
 
-def _evaluator(joint: Joint, rng: np.random.Generator) -> Callable[[np.ndarray], Evaluated]:
+def _evaluator(joint: Joint, rng: np.random.Generator) -> Callable[..., Evaluated]:
     """Evaluates many vectors. What is by year or by row is kept for an even sample of them."""
     shape = len(joint.years), len(joint.model.stages)
 
     def whole(data: Any, free: Array, luck: Array) -> Any:
         found = joint.evaluated(data, free, luck)
-        last = {
-            k.replace("stage.", "last.", 1): x[-1] for k, x in found.numbers.items() if "." in k
-        }
+        last = {f"{key}.last": x[-1] for key, x in found.numbers.items()}
         return found._replace(parameters=found.parameters | last)
 
     function = joint.traced(whole, joint.data, np.zeros(joint.size), np.zeros(shape))
     width = sum(aval.size for aval in function.trace.jaxpr.out_avals)
 
-    def evaluate(free: np.ndarray) -> Evaluated:
+    def evaluate(free: np.ndarray, impossible_too: bool = False) -> Evaluated:
         stride, parts = -(-len(free) // np.clip(_VALUES_KEPT // width, _CANDIDATES, _KEPT)), []
         for start in range(0, len(free), _BLOCK):
             rows = np.arange(start, start + _BLOCK)
-            luck = (
-                rng.normal(size=(_BLOCK, *shape)) if joint.by_chance else np.zeros((_BLOCK, *shape))
-            )
+            luck = (rng.standard_normal if joint.by_chance else np.zeros)((_BLOCK, *shape))
             found = jax.device_get(_block(function, joint.data, free[rows % len(free)], luck))
             real = rows < len(free)
-            kept = (
-                real
-                & (rows % stride == 0)
-                & (np.isfinite(found.potential) | (len(free) == _CANDIDATES))
-            )
+            kept = real & (rows % stride == 0) & (np.isfinite(found.potential) | impossible_too)
             parts.append([_rows(found[:2], real), _rows(found[2:], kept)])
         every, some = jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
         return Evaluated(*every, *some)
@@ -166,7 +157,7 @@ def _minimum(potential: Traced, data: Any, start: Any) -> Minimum:
     return minimise(lambda x: potential(data, x), start, tolerance=1e-8)
 
 
-_released = compiled(BRIEF)(Bounds.release)
+_released: Any = compiled(BRIEF)(Bounds.release)
 
 
 def _mode(joint: Joint, evaluate: Any, rng: np.random.Generator) -> Minimum:
@@ -176,7 +167,7 @@ def _mode(joint: Joint, evaluate: Any, rng: np.random.Generator) -> Minimum:
     drawn = np.column_stack([prior.quantile(u) for prior, u in zip(priors, shares.T, strict=True)])
     candidates = np.zeros((_CANDIDATES, joint.size))
     candidates[:, : len(priors)] = _released(joint.coordinates.bounds, drawn)
-    found = evaluate(candidates)
+    found = evaluate(candidates, impossible_too=True)
     best = [i for i in np.argsort(found.potential)[:_SEARCHES] if np.isfinite(found.potential[i])]
     if not best:
         raise InputError(_why_impossible(joint, found))
@@ -188,7 +179,15 @@ def _mode(joint: Joint, evaluate: Any, rng: np.random.Generator) -> Minimum:
             "the likelihood has no slope at the values tried. Look for a formula that takes the "
             "root, logarithm or power of 0, even in the unused side of a where(...)."
         )
-    return min(ends, key=lambda end: end.value - 1e-4 * end.converged)
+    peak: Minimum = min(ends, key=lambda end: end.value - 1e-4 * end.converged)
+    for end in ends:
+        apart = (end.x - peak.x) @ peak.hessian @ (end.x - peak.x)
+        if end.converged and end.value < peak.value + 3 and apart > 16:
+            warn(
+                "the posterior has another peak about as high, which the result may leave out. "
+                "Give priors that rule out one of them."
+            )
+    return peak
 
 
 def _why_impossible(joint: Joint, found: Evaluated) -> str:

@@ -15,7 +15,13 @@ from jax import Array
 
 from jaxdemog.core.errors import InputError, at
 from jaxdemog.core.traces import Trace
-from jaxdemog.fitting.integrated.numbers import follow, smoothed, value_in, yearly_values
+from jaxdemog.fitting.integrated.numbers import (
+    follow,
+    one_number,
+    smoothed,
+    value_in,
+    yearly_values,
+)
 from jaxdemog.fitting.integrated.observations import DataSet, names_in
 from jaxdemog.fitting.integrated.tables import Lookup, Measured
 from jaxdemog.inference.coordinates import Coordinates
@@ -29,13 +35,13 @@ MOST_UNKNOWNS, MOST_FILTERED_STAGES = 3000, 120
 class Evaluated(NamedTuple):
     """All that follows from one vector."""
 
-    potential: Array  # minus the log posterior
-    parameters: dict[str, Array]
-    log_densities: dict[str, Array]  # by data set
-    possible: Array  # by year, whether the life cycle is
-    numbers: dict[str, Array]  # by year, for each stage and total
-    yearly: dict[str, Array]
-    predicted: dict[str, list[Array]]  # by data set, the arguments of its family
+    potential: Any  # minus the log posterior
+    parameters: dict[str, Any]
+    log_densities: dict[str, Any]  # by data set
+    possible: Any  # by year, whether the life cycle is
+    numbers: dict[str, Any]  # by year, for each total and each "stage.NAME"
+    yearly: dict[str, Any]
+    predicted: dict[str, list[Any]]  # by data set, the arguments of its family
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +80,7 @@ class Joint:
                 self.size += math.prod(shape)
         if self.size > MOST_UNKNOWNS:
             raise InputError(
-                f"there are {self.size:,} parameters and yearly values. The limit is {MOST_UNKNOWNS:,}."
+                f"it has {self.size:,} parameters and yearly values, of {MOST_UNKNOWNS:,} at most."
             )
         self.has_numbers = model.population.initial is not None
         self.by_chance = self.has_numbers and model.population.individuals
@@ -117,22 +123,16 @@ class Joint:
         return bool(totals)
 
     def _by_year(self, p: Any, yearly: Any, numbers: Array | None, name: str) -> Array:
-        def in_year(now: Any, n: Array | None, step: Array) -> Array:
+        def in_year(now: Any, n: Array | None, step: Any) -> Array:
             return value_in(self.model, self.model.scope({**p, **now}, n, step), n, name)
 
         return jax.vmap(in_year)(yearly, numbers, np.arange(len(self.years)))
 
     def _lookup(self, p: Any, yearly: Any, numbers: Array | None) -> Lookup:
         def lookup(name: str, years: np.ndarray) -> Array:
-            changes = self._changes(name)
-            found = (
-                self._by_year(p, yearly, numbers, name)
-                if changes
-                else self.model.unchanging(p)[name]
-            )
-            if found.ndim > changes:
-                raise InputError(f"{name} differs by age, and an observation needs one number.")
-            return found[years - self.years[0]] if changes else found
+            if self._changes(name):
+                return self._by_year(p, yearly, numbers, name)[years - self.years[0]]
+            return one_number(name, self.model.unchanging(p)[name])
 
         return lookup
 
@@ -161,7 +161,7 @@ class Joint:
         p = fixed | values
         noise = {k: free[x.min() : x.max() + 1].reshape(x.shape) for k, x in self.noise.items()}
         yearly = yearly_values(model, p, noise, len(self.years)) if model.years else {}
-        numbers, possible, densities = None, jnp.ones(len(self.years), bool), {}
+        numbers, possible, densities = None, jnp.ones(len(self.years), bool), dict[str, Array]()
         if self.has_numbers:
             counts = {
                 k: (x, data[k]) for k in self.counting if isinstance(x := self.sets[k], Measured)

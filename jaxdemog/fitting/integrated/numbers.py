@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdemog.analysis.as_function import as_function
+from jaxdemog.core.errors import InputError
 from jaxdemog.fitting.integrated.tables import Measured
 from jaxdemog.inference.likelihoods import FAMILIES, blurred
 from jaxdemog.matrix.eigen import stable_stage
@@ -47,6 +48,16 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[..., None] * b, axis=-2)
 
 
+def _remembered(memory: Array, new: Array) -> Array:
+    return lax.scan(lambda before, x: (memory * before + x,) * 2, 0 * new[0], new)[1]
+
+
+def one_number(name: str, value: Array) -> Array:
+    if value.ndim:
+        raise InputError(f"{name} differs by age, and an observation needs one number.")
+    return value
+
+
 def yearly_values(
     model: Model, p: Mapping[str, Array], noise: Mapping[str, Array], years: int
 ) -> Any:
@@ -65,13 +76,11 @@ def yearly_values(
         if yearly.kind == "series":
             found[name] = prepared[0][np.minimum(np.arange(years), len(prepared[0]) - 1)]
             continue
-        first, z = (
-            sum(mixing[i, j] * noise[names[j]] for j in range(i + 1) if linked[i, j])
-            for mixing in (usual, fresh)
-        )
-        z = jnp.concatenate([first[:1], z[1:]]) if fresh is not usual else z
-        if yearly.autocorrelation:
-            z = lax.scan(lambda before, new, i=i: (memory[i] * before + new,) * 2, 0 * z[0], z)[1]
+        joined = [j for j in range(i + 1) if linked[i, j]]
+        z: Any = sum(usual[i, j] * noise[names[j]] for j in joined)
+        if fresh is not usual:
+            new: Any = sum(fresh[i, j] * noise[names[j]] for j in joined)
+            z = _remembered(memory[i], new.at[0].set(z[0]))
         found[name] = value_of(yearly.kind, prepared, z.T, jnp.zeros((), int)).T
     return found
 
@@ -79,7 +88,7 @@ def yearly_values(
 def value_in(model: Model, scope: Scope, numbers: Array | None, name: str) -> Array:
     """A name's value in one year. A stage's name, unless it has another meaning, is its number."""
     if numbers is None or name in (*model.formulas.known, *model.totals, *scope, "year"):
-        return scope[name]
+        return one_number(name, scope[name])
     return numbers[model.stages.index(name)]
 
 
@@ -194,7 +203,7 @@ def _corrected(
 
 
 def smoothed(found: Trajectory, noise: Array) -> Array:
-    """One draw of all years' numbers given all the data, from the last back (Carter & Kohn 1994)."""
+    """One draw of all years' numbers given all the data, backwards (Carter & Kohn 1994)."""
 
     def earlier(later: Array, year: Any) -> tuple[Array, Array]:
         n, P, J, (mean, covariance), z, matters = year

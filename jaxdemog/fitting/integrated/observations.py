@@ -45,8 +45,11 @@ def read_observations(
     return sets
 
 
-def years_of(model: Model, sets: Mapping[str, DataSet]) -> range:
-    """The years to follow. Resightings that have no dates are started in the first."""
+def years_of(model: Model, sets: Mapping[str, DataSet], horizon: int = 0) -> range:
+    """The years of the data or, if they have none, up to `horizon`.
+
+    Resightings without dates are started in the first.
+    """
     stated = model.population.first_year
     spans = sorted((data.span, data.source) for data in sets.values() if data.span)
     first = stated or (spans[0][0][0] if spans else 0)
@@ -74,8 +77,7 @@ def years_of(model: Model, sets: Mapping[str, DataSet]) -> range:
                 warn(f"{note} The other data end in {reach[1]}. Give its first year as start = ...")
             data.notes.append(note)
             last = max(last, end)
+    last += 0 if any(data.span for data in sets.values()) else horizon
     if last - first >= MOST_YEARS:
         raise InputError(f"the data run from {first} to {last}. The limit is {MOST_YEARS:,} years.")
-    if not any(data.span for data in sets.values()) and model.population.initial is not None:
-        last += model.population.horizon * (not sets)
     return range(first, last + 1)

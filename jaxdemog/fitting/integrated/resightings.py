@@ -123,7 +123,9 @@ class Resighted:
             rate = formula(columns | {k: lookup(k, first + steps)[..., None] for k in names})
             by_profile = formula.names & {*columns}
             rates.append(
-                jnp.where(self._at_risk if by_profile else self._at_risk.any(1)[:, None], rate, 0.5)
+                jnp.where(
+                    self._at_risk if by_profile else self._at_risk.any(1, keepdims=True), rate, 0.5
+                )
             )
         phi = rates[0] if np.all(self._lengths == 1) else (rates[0] + _TINY) ** self._lengths
         p = rates[1] if self._surveyed.all() else rates[1] * self._surveyed
@@ -157,7 +159,7 @@ class Resighted:
 
 def _traits(data: Dataset) -> dict[str, np.ndarray]:
     """Each covariate, and for each label of a group 1 or 0."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for heading, trait in data.traits.items():
         if trait.numbers is None and (not trait.fault or heading in data.groups):
             factor = data.factor(heading)
@@ -188,7 +190,8 @@ def _histories(data: Dataset, traits: dict[str, np.ndarray], start: float | None
         if np.abs(start + held - dated).max() > 1:
             raise InputError(
                 f"{data.source}: the occasions run from {data.occasions[0]} to "
-                f"{data.occasions[-1]}, but their intervals sum to {held[-1]:g}. Give intervals in years."
+                f"{data.occasions[-1]}, but their intervals sum to {held[-1]:g}. "
+                "Give intervals in years."
             )
     else:
         dated = []
@@ -240,7 +243,7 @@ def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
     if start is None and all(map(_CALENDAR_YEAR.fullmatch, columns[:size])):
         start = int(columns[0]) - 1
     cells = np.column_stack([table.numbers(column) for column in columns + totals])
-    early = np.tri(*cells.shape, k=-1, dtype=bool)
+    early = np.tri(size, cells.shape[1], -1, bool)
     cells[early & np.isnan(cells)] = 0
     for faults, fault in (
         (~((cells >= 0) & (cells % 1 == 0)), "is not a count of animals"),
@@ -255,7 +258,8 @@ def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
     released = cells[:, -1] if totals else summed
     if (row := first_true(released != summed if wanted > size else released < summed)) is not None:
         raise InputError(
-            f"{table.place(row)}: {released[row]:g} were released, but the row sums to {summed[row]:g}."
+            f"{table.place(row)}: {released[row]:g} were released, but the row sums to "
+            f"{summed[row]:g}."
         )
     steps = np.arange(size + 1)
     numbers = np.diag(released), np.diag(seen.sum(axis=1)), seen, np.ones((size, size), bool)

@@ -78,15 +78,19 @@ class Inference(Result):
             raise InputError("nearly all draws around the mode are impossible. Use --method nuts.")
         if not possible.all():
             warn(f"{(~possible).sum():,} draws around the mode were impossible, and are left out.")
-        last = [f"last.{stage}" for stage in model.stages] if joint.has_numbers else []
-        draws = pd.DataFrame({name: found.parameters[name][possible] for name in names + last})
-        if last:
-            draws["last_year"], draws["first_year"] = joint.years[-1], joint.years[0]
+        last = joint.has_numbers
+        draws = pd.DataFrame({name: found.parameters[name][possible] for name in names})
+        onward = {
+            f"last.{s}": found.parameters[f"stage.{s}.last"][possible] for s in model.stages if last
+        }
+        onward |= {"fitted.from": joint.years[0], "fitted.to": joint.years[-1]}
+        dated = last and any(data.span for data in joint.sets.values())
+        whole = draws.assign(**onward) if dated else draws
         estimates = {name: from_draws(draws[name].to_numpy(), mean=True) for name in names}
-        for name in names if peak else ():
-            estimates[name] = dataclasses.replace(
-                estimates[name], value=float((peak or {})[name][0])
-            )
+        if peak:
+            estimates = {
+                k: dataclasses.replace(x, value=float(peak[k][0])) for k, x in estimates.items()
+            }
         shares, known = (np.arange(20_000) + 0.5) / 20_000, dict[str, Any](model.parameters)
         priors = pd.DataFrame({name: known[name].quantile(shares) for name in names})
         overlap = {
@@ -115,8 +119,8 @@ class Inference(Result):
             pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
             _through_time(numbers, joint.years),
             _through_time(yearly, joint.years),
-            draws,
-            model.with_draws(draws),
+            whole,
+            model.with_draws(whole),
             priors,
             [
                 *model.notes,
@@ -217,7 +221,8 @@ def _checked(
 
     An estimated sd takes up any misfit in scatter, so residuals that run in streaks are sought too.
     """
-    family = FAMILIES[data.family]
+    family, defined = FAMILIES[data.family], np.isfinite(arguments).all(axis=(0, 2))
+    arguments = [x[defined] for x in arguments]
     replicates, (mean, variance) = family.draw(rng, *arguments), family.moments(*arguments)
     scale: Any = np.log if data.family == "lognormal" else np.asarray
     both = scale(np.stack(np.broadcast_arrays(data.values, replicates)))

@@ -90,7 +90,7 @@ class Measured:
 
     def describe(self, row: int) -> str:
         """One of the `log_densities`, for a message."""
-        return f"{self._table.place(row)}: a {self.quantities[row]!s} of {self.values[row]:g}"
+        return f"{self._table.place(row)}: {self.quantities[row]!s} = {self.values[row]:g}"
 
 
 def _arguments(family: str, given: Any) -> tuple[list[Any], Any]:
@@ -108,7 +108,7 @@ def _formulas(
     sources: list[Any], names: Collection[str], table: Table, taken: list[str | None]
 ) -> tuple[list[Expression], dict[str, str]]:
     """The formulas, and the heading of each column that they use."""
-    spellings = {}
+    spellings: dict[str, str] = {}
     for heading in (heading for heading in table.columns if heading not in taken):
         joined = "_".join(heading.replace(".", " ").split())
         spellings |= {name: heading for name in (joined, joined.lower()) if name not in names}

@@ -69,7 +69,7 @@ def test_the_template_is_fitted_and_its_draws_go_onward(cli, tmp_path):
 def test_a_resumed_model_goes_on_with_its_series_and_each_draws_own_numbers():
     years = {"rate": {"series": [9, 9, 2, 3]}}
     model = jd.Model(lambda p: jnp.array([[p["g"] * p["rate"]]]), {"g": 1}, ["all"], years=years)
-    draws = {"g": [1, 2], "last.all": [100, 50], "first_year": [2000] * 2, "last_year": [2002] * 2}
+    draws = {"g": [1, 2], "last.all": [100, 50], "fitted.from": [2000] * 2, "fitted.to": [2002] * 2}
     with warnings.catch_warnings(action="error", category=jd.DemographyWarning):
         found = jd.simulate(model.with_draws(draws), 256, horizon=2).by_year
     assert found.loc[2003, ["2.5%", "97.5%"]].tolist() == pytest.approx([200, 200])

@@ -137,7 +137,7 @@ def chance_of(history, years, survival, see):
 
 def test_histories_with_gaps_groups_and_yearly_rates_against_enumeration():
     years, weather = [2000, 2001, 2003, 2004], [1, 0.8, 1.1, 0.9, 1.2]
-    histories = ["".join(x) for x in itertools.product("01", repeat=4)][1:] + ["1.01", "11.0"]
+    histories = ["1.01", "11.0", *[*map("".join, itertools.product("01", repeat=4))][1:]]
     rng = np.random.default_rng(0)
     freq, sex = rng.integers(1, 9, 17), rng.choice(["male", "female"], 17)
     birds = {
