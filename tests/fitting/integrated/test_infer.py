@@ -4,7 +4,6 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
@@ -12,12 +11,19 @@ import jaxdemog as jd
 from benchmarks import woodchat
 
 
-def test_the_woodchat_posterior_is_the_published_one(reference, tmp_path):
+def test_the_woodchat_posterior_is_the_published_one_and_goes_onward(reference, tmp_path):
     published = woodchat.write(reference, tmp_path)["deterministic"]["published"]
     fit = jd.infer(tmp_path / "deterministic.toml", samples=1000)
     assert fit.converged
     assert not fit.uninformed
     assert not woodchat.misses(fit, published)
+    fit.save(out := tmp_path / "fit")
+    assert {x.stem for x in out.glob("*.png")} == {"numbers", "predictions", "priors"}
+    later = jd.load_model(tmp_path / "deterministic.toml").with_draws(out / "draws.csv")
+    assert later.central == pytest.approx(fit.model.central)
+    assert later.population.first_year == 20
+    start = later.central["last.first_year"] + later.central["last.older"]
+    assert start == pytest.approx(published["total_20"]["mean"], abs=1.5)
 
 
 def test_conjugate_posteriors_a_misfit_and_an_idle_parameter():
@@ -36,34 +42,21 @@ def test_conjugate_posteriors_a_misfit_and_an_idle_parameter():
         },
         "litters": {"file": {"pups": [0, 1, 0, 30, 0]}, "observed": "pups", "poisson": "f"},
     }
+    given = {"observations": observations, "log_likelihood": lambda p: -1.5 * (p["m"] - 2) ** 2}
     with pytest.warns(jd.DemographyWarning, match=r"litters\] does not fit"):
-        fit = jd.infer(
-            model, observations=observations, log_likelihood=lambda p: -1.5 * (p["m"] - 2) ** 2
-        )
+        fit, mode = (jd.infer(model, method=method, **given) for method in ("nuts", "mode"))
     exact = {"s": stats.beta(18, 12), "f": stats.gamma(33, scale=1 / 6), "m": stats.norm(1.5, 0.5)}
     for name, posterior in (exact | {"idle": stats.uniform()}).items():
         effective = fit.diagnostics["effective_draws"][name]
         error = posterior.std() / np.sqrt(effective)
         assert fit.parameters[name].value == pytest.approx(posterior.mean(), abs=4 * error)
         assert stats.kstest(fit.draws[name], posterior.cdf).statistic < 2 / np.sqrt(effective)
+        # On the logit or log scale, the mode of these is the mean.
+        assert mode.parameters[name].value == pytest.approx(posterior.mean(), 1e-4)
+    assert mode.parameters["m"].upper == pytest.approx(exact["m"].ppf(0.975), abs=0.05)
     assert fit.converged
+    assert mode.converged
     assert fit.uninformed == ["idle"]
-
-
-def test_the_template_is_fitted_and_its_draws_go_onward(cli, tmp_path):
-    model, out = tmp_path / "bird.toml", tmp_path / "fit"
-    assert cli("init", "songbird", model).exit_code == 0
-    fit = cli.json("infer", model, "--method", "mode", "--samples", 250, "--out", out)
-    assert fit["converged"]
-    assert any("spread of yearly values (spring)" in text for text in fit["warnings"])
-    truth = {"first_survival": 0.3, "adult_survival": 0.55, "resighting": 0.6, "founders": 90}
-    for name, value in truth.items():
-        assert fit["parameters"][name]["lower"] < value < fit["parameters"][name]["upper"]
-    assert {"numbers", "predictions", "priors", "yearly"} == {x.stem for x in out.glob("*.png")}
-    draws = pd.read_csv(out / "draws.csv")
-    later = jd.load_model("songbird").with_draws(out / "draws.csv")
-    start = jd.simulate(later, 8000, horizon=1, individuals=False).by_year["mean"]
-    assert start[2024] == pytest.approx((draws["last.yearling"] + draws["last.adult"]).mean(), 0.01)
 
 
 def test_a_resumed_model_goes_on_with_its_series_and_each_draws_own_numbers():

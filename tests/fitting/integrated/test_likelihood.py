@@ -206,6 +206,20 @@ def test_a_frames_jacobian_is_that_of_its_map(reach):
     assert np.ptp(np.log(slopes) - frame.free(x, np)[1]) < 1e-5
 
 
+def test_the_template_brings_its_data_and_they_favour_the_rates_that_made_them(cli, tmp_path):
+    assert cli("init", "songbird", tmp_path / "bird.toml").exit_code == 0
+    model, built_in = jd.load_model(tmp_path / "bird.toml"), jd.load_model("songbird")
+    joint, other = joint_of(model, model.observations), joint_of(built_in, built_in.observations)
+    assert joint.years == other.years == range(2010, 2025)
+    rates = np.array([[0.3, s, 3.1, 0.15, 0.6, 0.08, 90] for s in (0.45, 0.55, 0.65)])
+    free = np.c_[briefly(joint.coordinates.bounds.release)(rates), np.zeros((3, 15))]
+    potential = briefly(lambda x: joint.evaluated(joint.data, x).potential)
+    assert np.argmin([potential(x) for x in free]) == 1
+    (tmp_path / "songbird_counts.csv").write_text("year,pairs\n2010,0\n")
+    assert "nothing is overwritten" in cli.error("init", "songbird", tmp_path / "other.toml")
+    assert "songbird_counts.csv, line 2: 'pairs' is 0" in cli.error("infer", tmp_path / "bird.toml")
+
+
 COUNTS = {"file": {"year": [2000, 2001], "y": [90, 95]}, "observed": "y", "poisson": "total"}
 RATES = {"phi": "s", "p": "see"}
 
