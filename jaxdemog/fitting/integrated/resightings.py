@@ -240,8 +240,13 @@ def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
             f"has a row for each release year (under {MOST_OCCASIONS}), as many columns for the "
             "years of first resighting, and a last one for those never seen again."
         )
-    if start is None and all(map(_CALENDAR_YEAR.fullmatch, columns[:size])):
-        start = int(columns[0]) - 1
+    if all(map(_CALENDAR_YEAR.fullmatch, columns[:size])):
+        start = int(columns[0]) - 1 if start is None else start
+        if (np.array(columns[:size], int) != start + 1 + np.arange(size)).any():
+            raise InputError(
+                f"{table.name}: the first release is in {start}, so the columns must be the years "
+                f"{start + 1} to {start + size}, in order."
+            )
     cells = np.column_stack([table.numbers(column) for column in columns + totals])
     early = np.tri(size, cells.shape[1], -1, bool)
     cells[early & np.isnan(cells)] = 0

@@ -262,6 +262,7 @@ def test_a_faulty_table_is_refused_with_its_place(change, message):
         ("5,2,13\n0,7.5,9\n", "line 2.*is not a count"),
         ("5,2,-3\n0,7,9\n", "line 1.*is not a count"),
         ("year,a,b,never\n2000,5,2,13\n2002,0,7,9\n", "line 3: the release year 2002 follows 2000"),
+        ("year,2002,2003,never\n2000,5,2,13\n2001,0,7,9\n", "must be the years 2001 to 2002"),
         ("released,a,b,never\n21,5,2,13\n16,0,7,9\n", "line 2: 21 were released"),
     ],
 )
