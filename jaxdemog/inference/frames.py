@@ -20,7 +20,7 @@ _TRIALS = 100
 _HOPELESS = 20  # a trial's error in the log posterior, past which all count alike
 
 
-class Frame(NamedTuple):
+class SamplerFrame(NamedTuple):
     """``centre + root @ x`` gives the parameters' coordinates. Any further ones are left alone.
 
     Where `reach` is above 0, a coordinate is linear in its parameter from ``-reach`` to ``reach``,
@@ -52,7 +52,7 @@ def best_frame(
     hessian: np.ndarray,
     potential: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
-) -> tuple[Frame, np.ndarray]:
+) -> tuple[SamplerFrame, np.ndarray]:
     """The frame in which the posterior is nearer to normal, and scattered points to start from."""
     count = len(bounds.lower)
     free, curvature = mode[:count], hessian[:count, :count] + 0.1 * np.eye(count)
@@ -67,7 +67,10 @@ def best_frame(
     over, under = (-np.expm1(-2 * a * np.where(linear, x, 0.5)) for x in (share, rest))
     centre = np.where(linear, a * (share - rest) + np.log(over / under), free)
     stretch = np.where(linear, 2 * a * share * rest * (1 / over + 1 / under - 1), 1)
-    frames = Frame(free, root, 0 * a), Frame(centre, stretch[:, None] * root, a * linear)
+    frames = (
+        SamplerFrame(free, root, 0 * a),
+        SamplerFrame(centre, stretch[:, None] * root, a * linear),
+    )
 
     points = np.tile(mode, (_TRIALS, 1))
     points[:, :count] = steps = (

@@ -25,7 +25,7 @@ from jaxdemog.fitting.integrated.numbers import (
 from jaxdemog.fitting.integrated.observations import DataSet, names_in
 from jaxdemog.fitting.integrated.tables import Lookup, Measured
 from jaxdemog.inference.coordinates import Coordinates
-from jaxdemog.inference.frames import Frame
+from jaxdemog.inference.frames import SamplerFrame
 from jaxdemog.models.model import Model
 from jaxdemog.models.scope import Scope
 
@@ -199,7 +199,7 @@ class Joint:
         source = self.own or self.model._life_cycle
         return Traced(Trace("the likelihood", source, flat, *leaves), returns[0])
 
-    def potential(self, given: tuple[Any, Frame], x: Array) -> Array:
+    def potential(self, given: tuple[Any, SamplerFrame], x: Array) -> Array:
         """Minus the log posterior, of the data with a frame, and of a vector in that frame."""
         free, slopes = given[1].free(x)
         return self.evaluated(given[0], free).potential - slopes

@@ -98,8 +98,14 @@ def _initial(model: Model, p: Mapping[str, Array], given: Array) -> Array:
     if isinstance(model.population.initial, str) and model.population.initial == "equilibrium":
         columns = [f"equilibrium.{stage}" for stage in model.stages]
         varying = {name: p[name] for source in model.sources for name in source.names}
-        found = as_function(model, columns)(varying)
-        return jnp.stack([found[column] for column in columns])
+        found = as_function(model, columns)(lax.stop_gradient(varying))
+
+        def change(n: Array) -> Array:
+            return model.on_average(p, model.built, n)[0] @ n - n
+
+        # A Newton step from the root has its slopes, and compiles faster than the search would.
+        n = jnp.stack([found[column] for column in columns])
+        return jnp.maximum(n - jnp.linalg.solve(jax.jacfwd(change)(n), change(n)), 0)
     return given * stable_stage(model.on_average(p, model.built)[0])
 
 

@@ -14,7 +14,7 @@ from jaxdemog.core.compiling import BRIEF, usable
 from jaxdemog.fitting.integrated.joint import Joint
 from jaxdemog.fitting.integrated.observations import read_observations, years_of
 from jaxdemog.inference.coordinates import Coordinates
-from jaxdemog.inference.frames import Frame
+from jaxdemog.inference.frames import SamplerFrame
 
 pytestmark = pytest.mark.usefixtures("x64")
 KNOWN = {"s": jd.Uniform(0.4, 0.8), "f": 0.9, "see": 0.5}  # at coordinate 0, s is 0.6
@@ -200,7 +200,7 @@ def test_dependent_priors_keep_their_margins_and_ties():
 
 @pytest.mark.parametrize("reach", [0, 0.1, 3, 400])
 def test_a_frames_jacobian_is_that_of_its_map(reach):
-    frame = Frame(np.zeros(1), np.eye(1), np.array([reach]))
+    frame = SamplerFrame(np.zeros(1), np.eye(1), np.array([reach]))
     x = np.random.default_rng(0).uniform(-reach - 9, reach + 9, (50, 1))
     slopes = (frame.free(x + 1e-5, np)[0] - frame.free(x - 1e-5, np)[0])[:, 0] / 2e-5
     assert np.ptp(np.log(slopes) - frame.free(x, np)[1]) < 1e-5
