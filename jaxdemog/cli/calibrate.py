@@ -73,15 +73,15 @@ def command(
 
     def compute() -> "Result":
         from jaxdemog.analysis.calibration.calibrate import calibrate
-        from jaxdemog.analysis.loading import load_model
+        from jaxdemog.analysis.loading import is_table, load_model
 
         ranges: dict[str, Any] = {
             name: None if text is None else limits(text, f"--free {name}")
             for name, text in _optional_values(common.names(free), "--free").items()
         }
-        warn_if_unread(None if counts else read)
+        warn_if_unread(None if counts or is_table(model, read) else read)
         held = common.numbers_by_name(settings, "--set")
-        loaded = load_model(model)
+        loaded = load_model(model, read=None if counts else read)
         for name in ranges.keys() & held.keys():
             # The value set is where the search starts; the model's range for it still holds.
             usual = getattr(loaded.parameters.get(name), "bounds", (None, None))

@@ -46,7 +46,7 @@ def sources(
     settings: list[str] | None = None,
 ) -> list[Any]:
     """The models and matrices that the arguments stand for, after --set and --where."""
-    from jaxdemog.analysis.loading import load_model
+    from jaxdemog.analysis.loading import is_table, load_model
     from jaxdemog.analysis.matrices import inputs
     from jaxdemog.io.toml import holds_a_model
 
@@ -55,15 +55,15 @@ def sources(
     for text in texts:
         # A script may also have a line such as stages = ["calf", "cow"].
         is_script = text.lower().endswith((".py", ".m", ".r"))
-        is_model = inputs.names_a_model(text) or (not is_script and holds_a_model(text))
+        is_model = inputs.names_a_model(text, read) or (not is_script and holds_a_model(text))
         if not (is_model or os.path.exists(text)) and os.path.isfile(f"{text}.toml"):
             raise InputError(f"there is no file {text}. Did you mean '{text}.toml'?")
         if is_model and where:
             raise InputError(f"--where picks among a file's matrices, but {text} is a model.")
-        if is_model and read and stated(read):
+        if is_model and read and stated(read) and not is_table(text, read):
             warn(f"{text} is a model, so these were not used in reading it: {stated(read)}.")
         if is_model:
-            found.append(load_model(text).with_parameters(**changes))
+            found.append(load_model(text, read=read).with_parameters(**changes))
         elif changes:
             raise InputError(f"--set changes a model's parameters, but {text} is not a model.")
         else:

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from jaxdemog.models.model import Model
 
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model file, or a built-in model's name.")
+    str,
+    typer.Argument(
+        metavar="MODEL", help="A model file or table, a built-in name, or FILE.py:NAME."
+    ),
 ]
 Draws = Annotated[
     list[str] | None,
@@ -46,12 +49,12 @@ def chosen_model(
     read: ReadOptions | None,
 ) -> Model:
     """The model, with the values of --set and the draws of --draws."""
-    from jaxdemog.analysis.loading import load_model
+    from jaxdemog.analysis.loading import is_table, load_model
 
-    if not draws:
+    if not draws and not is_table(source, read):
         warn_if_unread(read)
     fixed = numbers_by_name(settings, "--set")
-    model = load_model(source).with_parameters(**fixed)
+    model = load_model(source, read=None if draws else read).with_parameters(**fixed)
     taken = dict.fromkeys(fixed, "--set")
     for text in draws or ():
         path, _, listed = (

@@ -16,7 +16,11 @@ AUTOMATIC = re.compile(r"[VX]\.?\d+|\d+|Unnamed: \d+|")
 # Margins are often rounded apart from the entries, to two or three places.
 _RELATIVE, _ABSOLUTE = 0.005, 0.0101
 _MOST_ONWARD = 1.25  # Published matrices have survival a little above 1.
-_USE_A_MODEL = "The rates belong in a model file: `jaxdemog init {}` writes one to edit."
+_AS_A_MODEL = {
+    "age": "To have it read as a model, save it as a table with the headings age, lx and mx.",
+    "stage": "To have them read as a model, give the headings stage, duration, survival and "
+    "fecundity. Or `jaxdemog init stages` writes a model file to edit.",
+}
 
 
 class Block(NamedTuple):
@@ -156,8 +160,7 @@ def projection_part(block: Block, name: str) -> Block:
         raise InputError(
             f"{name} is not a projection matrix: its rows are {listed(rows)}, but its columns are "
             f"{headings}, where a matrix has the same stages both ways. These seem to be rates by "
-            f"{'age' if numbered else 'stage'}. "
-            + _USE_A_MODEL.format("ages" if numbered else "stages")
+            f"{'age' if numbered else 'stage'}. " + _AS_A_MODEL["age" if numbered else "stage"]
         )
     doubt = (
         f"{name} names its rows {listed(rows)}, but its columns {headings}. They were taken as the "
@@ -189,8 +192,7 @@ def _refuse_if_by_age(block: Block, name: str) -> None:
         heading = repr(columns[column]) if columns else f"column {column + 1} of the numbers"
         raise InputError(
             f"{name} is a life table, not a projection matrix: it has a row for each age, and "
-            f"{heading} follows a cohort as it dies. {_USE_A_MODEL.format('ages')} Survival there "
-            "is from one age to the next, l(x) / l(x - 1), and not l(x)."
+            f"{heading} follows a cohort as it dies. {_AS_A_MODEL['age']}"
         )
     if counts and not rows:
         raise InputError(

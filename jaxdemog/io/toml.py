@@ -14,7 +14,9 @@ MOST_KEY_PARTS = 8  # the parser's time and memory grow with the square of this
 LONGEST_NUMBER = 1_000
 _TEMPLATES = Path(__file__).parents[1] / "templates"
 _DOCUMENT_MARKS = (b"{\\rtf", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # RTF, and Office new and old
-_MODEL_LINE = re.compile(r'^[ \t]*(\[(parameters|ages|species)\]|stages *= *\[ *")', re.MULTILINE)
+_MODEL_LINE = re.compile(
+    r'^[ \t]*(\[(parameters|ages|sizes|species)\]|stages *= *\[ *")', re.MULTILINE
+)
 # Each kind of string may be left open, so that no search fails late and starts again.
 _TEXT_OR_COMMENT = re.compile(
     r'"""(?:\\.|[^"\\]|"(?!""))*+"{0,5}|"(?:\\.|[^"\\\n])*+"?|#[^\n]*'

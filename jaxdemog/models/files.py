@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdemog.core.errors import InputError, at, one_of, warn
 from jaxdemog.models.expressions import Expression
-from jaxdemog.models.forms import ages, arrows, durations
+from jaxdemog.models.forms import ages, arrows, durations, sizes
 from jaxdemog.models.forms.sections import FileModel, LifeCycle, Sections
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.models.model import Model
@@ -29,7 +29,11 @@ _TABLES: tuple[str, ...] = (
 _IN_TIME = ("years", "totals", "population", "outputs")
 _TABLES += _IN_TIME
 # The sections that take the place of arrows, each with the name that its rates may depend on.
-_FORMS = {"ages": (ages.read, "age"), "durations": (durations.read, None)}
+_FORMS = {
+    "ages": (ages.read, "age"),
+    "durations": (durations.read, None),
+    "sizes": (sizes.read, "size"),
+}
 _TABLES += tuple(_FORMS)
 
 

@@ -128,11 +128,11 @@ def describe_course(model: Model) -> list[str]:
     """The choices about years that a model by age makes, and whether anything varies at all."""
     drawn = {name: yearly for name, yearly in model.years.items() if yearly.kind != "series"}
     notes = [
-        f"Each age has its own yearly draw of {name}."
+        f"Each {axis} has its own yearly draw of {name}."
         if yearly.by_class
-        else f"All ages share a year's draw of {name}."
+        else f"All {axis}s share a year's draw of {name}."
         for name, yearly in drawn.items()
-        if model.formulas.axis
+        for axis in model.formulas.axis
     ]
     if not drawn and not model.population.individuals:
         notes.append(

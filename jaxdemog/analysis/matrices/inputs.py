@@ -12,13 +12,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdemog.analysis.loading import load_model
+from jaxdemog.analysis.loading import PYTHON_MODEL, load_model
 from jaxdemog.analysis.matrices.checks import require_possible, warn_if_doubtful, warn_if_parts
 from jaxdemog.core.errors import InputError, suggest
 from jaxdemog.core.faults import first_cell
 from jaxdemog.io.comadre import Progress, read_matrices
 from jaxdemog.io.matrices import Matrix, is_matlab, named, numbered_stages, written_out
 from jaxdemog.io.matrix_shape import Block, only_count, projection_part, require_square
+from jaxdemog.io.model_tables import holds_a_life_cycle
 from jaxdemog.io.options import ReadOptions
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.toml import templates
@@ -33,11 +34,13 @@ CENTRAL_VALUES = "its central values are used, and not its distributions."
 _ROUNDING = 1e-6
 
 
-def names_a_model(source: object) -> bool:
-    """Whether `source` is a model file or the name of a built-in model."""
+def names_a_model(source: object, read: ReadOptions | None = None) -> bool:
+    """Whether `source` is a model's file or table, or the name of a built-in model."""
     if not isinstance(source, str | os.PathLike):
         return False
     text = str(source)
+    if PYTHON_MODEL.fullmatch(text) or holds_a_life_cycle(source, read):
+        return True
     return text.lower().endswith(".toml") or (
         text.replace("-", "_") in templates() and not os.path.isfile(text)
     )
@@ -45,8 +48,8 @@ def names_a_model(source: object) -> bool:
 
 def load(source: Any, read: ReadOptions | None, progress: Progress | None = None) -> list[Matrix]:
     """The matrices that a path, MATLAB string or model's name stands for."""
-    if names_a_model(source):
-        return [unchecked(load_model(source))]
+    if names_a_model(source, read):
+        return [unchecked(load_model(source, read=read))]
     if is_matlab(source):
         return _joined(written_out(source, "the matrix", checked_options(read)), "the matrix")
     if str(source).isidentifier() and not os.path.exists(source):
@@ -85,7 +88,7 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
         A, *parts = jax.device_get(jax.jit(source.trace())(*values))
         notes = [f"{source.name} is uncertain: {CENTRAL_VALUES}"] if source.sources else []
         matrix = Matrix(np.asarray(A), source.stages, source.name, *parts)
-        return dataclasses.replace(matrix, notes=(*notes, *source.assumed))
+        return dataclasses.replace(matrix, notes=(*notes, *source.notes, *source.assumed))
     if isinstance(source, str | os.PathLike):
         found = load(source, read)
         if len(found) > 1:

@@ -84,6 +84,7 @@ class Analysis(Result):
     outputs: dict[str, float] | None = None
     steps: dict[str, str] = dataclasses.field(default_factory=dict)
     _remarks: Sequence[str] = ()
+    _sizes: np.ndarray | None = None
     _curves: dict[str, Callable[[], Figure]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -136,11 +137,13 @@ class Analysis(Result):
                 f"The life cycle is periodic: numbers cycle every {self.period} time steps around "
                 "the stable stage distribution, and do not settle on it."
             )
-        if not self.irreducible:
+        if not self.irreducible and self._sizes is None:  # Far tails round to 0.
             notes.append("The life cycle is reducible: some stages never lead to some others.")
         if self.matrix.U is None:
             notes.append("For R0, generation time and lifespan, give U and F apart.")
-        elif self.life_table is not None and self.life_table.index[0] == 0:
+        elif self.life_table is None:
+            notes.append("For a life table and the age at maturity, give a size as the start.")
+        elif self.life_table.index[0] == 0:
             notes.append("The life table is in the file's own ages. Times are in time steps.")
         else:
             notes.append(f"Ages count from 1, in {self.start!r}. Times are in time steps.")
@@ -157,7 +160,7 @@ class Analysis(Result):
             "Outputs": asked if self.outputs else None,
             "Population": pd.DataFrame({"value": values}).rename_axis("measure"),
             "Stages": self.by_stage,
-            "Transitions (most elastic first)": self.by_transition,
+            "Transitions (most elastic first)": self.by_transition if self._sizes is None else None,
             "Parameters": self.parameters,
             "Second derivatives by transition": self.second_derivatives,
             "Second derivatives by parameter": self.parameter_second_derivatives,
@@ -192,8 +195,12 @@ class Analysis(Result):
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         from jaxdemog.analysis.matrices import figures as matrices
         from jaxdemog.analysis.matrices import life_cycle_figure as life_cycle
+        from jaxdemog.analysis.matrices import size_figures
 
         figures = dict(self._curves)
+        if self._sizes is not None:
+            drawn = self.matrix, self.elasticity, self.by_stage, self.parameters
+            return figures | size_figures.figures(self._sizes, *drawn)
         if np.isfinite(self.elasticity).all():
             figures |= {
                 "elasticity": lambda: matrices.elasticity_bars(self.by_transition, self.parameters),
@@ -257,7 +264,7 @@ def analyze(
     1.000 3.000
     """
     one_of("scale", scale, ("stable_stage", "first_stage"))
-    source = load_model(matrix) if inputs.names_a_model(matrix) else matrix
+    source = load_model(matrix, read=read) if inputs.names_a_model(matrix, read) else matrix
     if source is None or any(part is not None for part in (U, F, C)):
         found = inputs.combined(source, U, F, C, read=read)
     else:
@@ -298,6 +305,10 @@ def analyze(
             central = {name: jnp.asarray(x) for name, x in source.central.items()}
             parts = source.on_average(central, source.from_birth)
             values["life_table"] = _life_table(parts[0], parts[1], 0, 0)
+    if isinstance(source, Model) and "size" in source.formulas.axis:
+        values["_sizes"] = source.formulas.axis["size"]
+        if start is None:  # Life does not begin in the smallest bin.
+            values |= dict.fromkeys([*MATURITY, "generation_time_cohort", "life_table"])
     if second_derivatives:
         values["second_derivatives"] = derivatives.second_by_transition(found.A, found.stages)
     if isinstance(source, Model) and source.parameters:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdemog.core.errors import InputError, at, one_of, whole_number
+from jaxdemog.core.errors import InputError, at, one_of, warn, whole_number
 from jaxdemog.models.builders import CENSUSES, leslie
-from jaxdemog.models.forms.sections import LifeCycle, Sections, check_keys
+from jaxdemog.models.forms.sections import LifeCycle, Sections, at_centre, check_keys
+from jaxdemog.models.model import Model
 from jaxdemog.models.scope import Number
 from jaxdemog.models.stages import MOST_STAGES
 
-_SINGLE = ("maturity", "breeding_interval")
+_SINGLE = ("maturity", "breeding_interval", "lifespan")
 
 
 def read(file: Sections) -> LifeCycle:
@@ -24,6 +25,8 @@ def read(file: Sections) -> LifeCycle:
         plus_group = table.get("plus_group", False)
         if not isinstance(plus_group, bool):
             raise InputError("plus_group is true or false, without quotes.")
+        if plus_group and "lifespan" in table:
+            raise InputError("a plus group goes on for ever, so it takes no lifespan.")
     rates: dict[str, Number] = {}
     for key, source, place in file.entries("ages"):
         with at(place):
@@ -34,12 +37,29 @@ def read(file: Sections) -> LifeCycle:
                 if formula.names & file.by_age:
                     raise InputError("this is one number, so it cannot depend on age.")
 
-    def build(values: Mapping[str, Array]) -> tuple[Array, Array]:
+    def rates_at(values: Mapping[str, Array]) -> dict[str, Array]:
         found = {key: rate(values) for key, rate in rates.items()}
-        return leslie(**found, census=census, plus_group=plus_group)
+        if (oldest := found.pop("lifespan", None)) is not None:
+            alive = jnp.where(np.arange(1, count + 1) <= oldest, found["survival"], 0)
+            found["survival"] = jnp.where((oldest >= 1) & (oldest < count + 1), alive, jnp.nan)
+        return found
+
+    def check(model: Model) -> None:
+        rule = f"it must be from 1 to count, which is {count}"
+        if not 1 <= (oldest := at_centre(model, rates["lifespan"])) < count + 1:
+            raise InputError(f"{file.label}, [ages] lifespan: it is {oldest:g}, but {rule}.")
+        for share in (0.001, 0.999):
+            if not 1 <= (oldest := at_centre(model, rates["lifespan"], share)) < count + 1:
+                warn(
+                    f"{file.label}, [ages] lifespan: it can be {oldest:.3g}, but {rule}. Such rows "
+                    "will have no result."
+                )
+
+    def build(values: Mapping[str, Array]) -> tuple[Array, Array]:
+        return leslie(**rates_at(values), census=census, plus_group=plus_group)
 
     def by_age(values: Mapping[str, Array]) -> tuple[Array, Array]:
-        found = {key: rate(values) for key, rate in rates.items()}
+        found = rates_at(values)
         certain = found | {"survival": jnp.ones(count)}
         births = leslie(**certain, census="post-breeding", plus_group=plus_group)[1][0]
         U = jnp.diag(found["survival"], k=-1).at[-1, -1].set(plus_group * found["survival"][-1])
@@ -50,7 +70,7 @@ def read(file: Sections) -> LifeCycle:
     stages[-1] += "+" if plus_group else ""
     file.formulas.axis = {"age": np.arange(1.0, count + 1)}
     file.formulas.class_axis = {"age": np.arange(first, first + count, dtype=float)}
-    return LifeCycle(tuple(stages), build, from_birth=by_age)
+    return LifeCycle(tuple(stages), build, check if "lifespan" in rates else None, by_age)
 
 
 def _schedule(file: Sections, source: object, count: int) -> Number:

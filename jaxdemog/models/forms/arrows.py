@@ -20,7 +20,9 @@ Arrow = tuple[int, int]  # to, from
 def read(file: Sections) -> LifeCycle:
     with at(file.label):
         if "stages" not in file.document:
-            raise InputError("give stages = [...] above the first section, or an [ages] section.")
+            raise InputError(
+                "give stages = [...] above the first section, or an [ages] or [sizes] section."
+            )
         stages = stage_names(file.document["stages"])
         count = len(file.entries("survival")) + len(file.entries("reproduction"))
         if not 0 < count <= MOST_TRANSITIONS:

@@ -83,6 +83,12 @@ def check_keys(table: Collection[str], needed: Sequence[str], optional: Sequence
             raise InputError(CENSUS_NEEDED if key == "census" else f"{key} is missing.")
 
 
-def at_centre(model: Model, number: Callable[[Mapping[str, Array]], Any]) -> np.ndarray:
-    """The value of a formula at the central values."""
-    return np.asarray(number(model.scope({k: jnp.asarray(x) for k, x in model.central.items()})))
+def at_centre(
+    model: Model, number: Callable[[Mapping[str, Array]], Any], share: float | None = None
+) -> np.ndarray:
+    """A formula's value at the central values, or with every distribution at one quantile."""
+    values = model.central
+    for name, known in model.parameters.items():
+        if share is not None and isinstance(known, Distribution):
+            values[name] = float(known.quantile(share))
+    return np.asarray(number(model.scope({name: jnp.asarray(x) for name, x in values.items()})))

@@ -1,0 +1,258 @@
+"""Life tables and tables of rates by stage, written out as model files."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdemog.core.errors import InputError, listed, warn
+from jaxdemog.io.matrix_shape import MOST_STAGES, comparable
+from jaxdemog.io.tables import Table
+
+# The headings of each kind of column, without case or punctuation. The first is for messages.
+HEADINGS = {
+    "age": "age x ages ageclass agex",
+    "stage": "stage stages stageclass lifestage class state from",
+    "alive": "alive nx n ax numberalive survivors",
+    "survivorship": "lx l survivorship",
+    "survival": "survival px p sx s annualsurvival survivalrate annualsurvivorship",
+    "mortality": "qx q",
+    "fecundity": "fecundity mx m bx b maternity daughters births offspring eggs",
+    "recruits": "recruits",
+    "duration": "duration stageduration years",
+    "fate": "fate to nextstage stagenext",
+    "count": "count counts n number freq frequency",
+}
+# Columns that say the same are rounded apart, and a survivorship may be the product of many.
+_ABSOLUTE, _RELATIVE = 0.0101, 0.03
+_LARGE_R0 = 10
+_AFTER_BIRTHS = (
+    "Animals are counted just after the births. The growth rate does not depend on that."
+)
+
+
+class Written(NamedTuple):
+    """A model file's sections, the columns that they came from, and how those were read."""
+
+    document: dict[str, Any]
+    used: list[str]
+    notes: list[str]
+
+
+def headed(table: Table, kind: str) -> list[str]:
+    """The columns of one kind. A heading may have a unit or a symbol in brackets."""
+    found = [
+        name
+        for name in table.columns
+        if {comparable(x) for x in (name, re.sub(r" +[(\[].*", "", name))}
+        & {*HEADINGS[kind].split()}
+    ]
+    return [name for name in found if name != "Lx" or "lx" not in found]  # Lx is years lived.
+
+
+def column(table: Table, kind: str) -> str:
+    """The one column of a kind, or "" if there is none."""
+    if len(found := headed(table, kind)) > 1:
+        raise InputError(
+            f"{table.name}: {found[0]!r} and {found[1]!r} could each be the column "
+            f"{HEADINGS[kind].split()[0]!r}. Rename the one that is not."
+        )
+    return found[0] if found else ""
+
+
+def refuse(table: Table, name: str, faults: np.ndarray, reason: str) -> None:
+    """Refuse the first of the marked cells of a column, if any is marked."""
+    if faults.any():
+        row = int(faults.argmax())
+        cell = repr(table.text(name)[row][:60]) if table.text(name)[row] else "a blank"
+        raise InputError(f"{table.place(row)}, column {name!r}: {cell} {reason}")
+
+
+def names_for(stages: Sequence[str]) -> dict[str, str]:
+    """For each stage, a word of its own to use in the names of parameters."""
+    words = [re.sub(r"[^a-z0-9]+", "_", stage.casefold()).strip("_") for stage in stages]
+    if not all(word[:1].isalpha() for word in words) or len(set(words)) < len(words):
+        words = [f"stage_{i + 1}" for i in range(len(stages))]
+    return dict(zip(stages, words, strict=True))
+
+
+def toml_of(value: Any, *, key: bool = False) -> str:
+    """A name, number, text, list or table as a model file writes it."""
+    if isinstance(value, Mapping):
+        pairs = (f"{toml_of(name, key=True)} = {toml_of(x)}" for name, x in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        line = ", ".join(items := [toml_of(item) for item in value])
+        return (
+            f"[{line}]" if len(line) < 80 else "[\n" + "".join(f"    {x},\n" for x in items) + "]"
+        )
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    if key and re.fullmatch(r"\w+", value, re.ASCII):
+        return str(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+
+
+def life_table(table: Table, census: str | None) -> Written:
+    """``[ages]``, from a row for each age."""
+    age, births = column(table, "age"), _births(table)
+    # An age may be written as "3-4", and the last as "12+".
+    plus_group, ages = table.text(age)[-1].endswith("+"), table.text(age)
+    cells = [re.sub(r"(?<=\d) *([-\u2013] *\d+|\+)$", "", cell) for cell in ages]
+    x = table.rewritten(age, cells).numbers(age)
+    first = int(x[0] == 1)
+    reason = "is out of step. Give one row for each age, from 0 or 1, and count in time steps."
+    refuse(table, age, x != first + np.arange(len(x)), reason)
+    name, survival, others = _survival(table, first, plus_group)
+
+    m = table.numbers(births)
+    dead = np.append(False, np.cumsum(survival[: len(m) - 1] == 0) > 0)
+    m = np.where(np.isnan(m) & (dead | (np.nancumsum(m) == 0)), 0, m)
+    refuse(table, births, ~(m >= 0), "is no fecundity. Write 0 where there are no births.")
+    notes = [f"{table.name} was read as a life table, with {births!r} as daughters per female."]
+    if first and len(survival) > len(m):  # The survivorship is from birth, though age 0 has no row.
+        m, first = np.append(0, m), 0
+    if first and name == column(table, "survival") and census == "post-breeding":
+        notes.append(f"{name!r} is the chance of reaching the row's age from the one before.")
+    elif first and (census == "pre-breeding" or births == column(table, "recruits")):
+        survival, census = np.append(1, survival if plus_group else survival[:-1]), "pre-breeding"
+        m = np.append(m, m[-1:] if plus_group else [])
+        notes.append(f"{births!r} counts only the daughters that live to age 1.")
+    elif first:
+        raise InputError(
+            f"{table.place(0)}: the ages start at 1, so the answer depends on the census. If "
+            f"{births!r} counts only daughters that live to age 1, it is pre-breeding. "
+            + (
+                f"If {name!r} is the chance of reaching each age, it is post-breeding. "
+                if name == column(table, "survival")
+                else "If the first row is of newborns, number the ages from 0. "
+            )
+            + f"Give it as in `jaxdemog init --from {table.name} --census pre-breeding my.toml`."
+        )
+    else:
+        if m[0] or births == column(table, "recruits"):
+            raise InputError(
+                f"{table.place(0)}, column {births!r}: age 0 is the moment of birth, so the table "
+                "needs a fecundity that is 0 there. If each row has the daughters born at the end "
+                "of its year, move them one row down."
+            )
+        if survival[-1] > 0 and not plus_group:
+            warn(
+                f"{table.place(len(x) - 1)}: some survive the last age, but were taken to breed no "
+                f"more. If its rates go on, write the age as {x[-1]:g}+."
+            )
+        m = np.append(m[1:], m[-1:] if plus_group else [])
+        survival = survival[: len(m)]
+        notes += [] if census else [_AFTER_BIRTHS]
+    if not (count := int(np.sum(np.cumsum(survival == 0) == 0))):
+        raise InputError(f"{table.name}: no one lives to age 1.")
+    lifetime = np.cumprod(survival) @ m
+    if lifetime > _LARGE_R0 and column(table, "alive") and comparable(births)[0] not in "mf":
+        warn(
+            f"{table.name}: a newborn leaves {lifetime:.3g} daughters. If {births!r} is the total "
+            "of all the mothers, divide it by the number alive."
+        )
+    rates = {"survival": ("survival_to", survival), "fecundity": ("fecundity_at", m)}
+    section: dict[str, Any] = {"count": count, "census": census or "post-breeding"}
+    parameters: dict[str, float] = {}
+    for key, (stem, values) in rates.items():
+        section[key] = _named([f"{stem}_{i + 1}" for i in range(count)], values, parameters)
+    section |= {"plus_group": True} if plus_group and count == len(m) else {}
+    return Written({"parameters": parameters, "ages": section}, [age, births, *others], notes)
+
+
+def _survival(table: Table, first: int, plus_group: bool) -> tuple[str, np.ndarray, list[str]]:
+    """The column to use, survival from each age to the next, and all the columns that agree."""
+    found: dict[str, np.ndarray] = {}
+    last = np.arange(len(table)) == len(table) - 1
+    for kind in ("alive", "survivorship", "survival", "mortality"):
+        if not (name := column(table, kind)):
+            continue
+        x = table.numbers(name)
+        if kind in ("alive", "survivorship"):
+            refuse(table, name, ~(x >= 0), "is no number or share of survivors.")
+            reason = "is more than at the age before, but a cohort can only shrink."
+            refuse(table, name, np.diff(x, prepend=np.inf) > 0, f"{reason} Smooth the numbers.")
+            x = np.append(1, x) if first and x[0] < 1 else x
+            found[name] = np.append(x[1:] / np.where(x[:-1] > 0, x[:-1], 1), 0)
+            continue
+        if kind == "survival" and not found and x[0] == 1 and not (np.diff(x) > 0).any():
+            raise InputError(
+                f"{table.place(0)}, column {name!r}: this starts at 1 and never rises, so it could "
+                "be read two ways. If it is the share still alive, name it lx. If it is the "
+                "survival from each age to the next, give 1 minus it, and name that qx."
+            )
+        x = 1 - x if kind == "mortality" else x
+        x = np.where(np.isnan(x) & (last | (np.cumsum(x == 0) > 0)), 0, x)
+        refuse(table, name, ~((x >= 0) & (x <= 1)), "is no chance, which is from 0 to 1.")
+        found[name] = x
+    if not found:
+        raise InputError(f"{table.name} needs a column named lx, alive, survival or qx.")
+    name = [*found][-1 if plus_group else 0]
+    if plus_group and not found[name][-1]:
+        raise InputError(f"{table.place(len(table) - 1)}: an age with a + needs its survival, px.")
+    for other, survival in found.items():
+        alive = [np.cumprod(np.append(1, s[-len(table) : -1])) for s in (survival, found[name])]
+        reason = f"does not agree with {name!r} up to this age. Correct or remove one of them."
+        refuse(table, other, ~np.isclose(alive[0], alive[1], _RELATIVE, _ABSOLUTE), reason)
+    longest = max(found.values(), key=len)
+    return name, np.append(longest[: -len(found[name])], found[name]), [*found]
+
+
+def stage_table(table: Table, census: str | None) -> Written:
+    """``[durations]``, from a row for each stage."""
+    stage, births = column(table, "stage") or table.columns[0], _births(table)
+    duration, survival = column(table, "duration"), column(table, "survival")
+    if not survival:
+        raise InputError(f"{table.name} needs a column named survival, for one time step.")
+    stages, cells = table.text(stage).tolist(), table.text(duration).tolist()
+    repeated = np.array([not name or name in stages[:i] for i, name in enumerate(stages)])
+    refuse(table, stage, repeated, "is no name of its own. Give one row for each stage.")
+    endless = bool(re.fullmatch(r"(?i)|inf\w*|for ?ever|\u221e|[\d.,]+ *\+|> *[\d.,]+", cells[-1]))
+    d = table.rewritten(duration, [*cells[:-1], "1" if endless else cells[-1]]).numbers(duration)
+    s, m = table.numbers(survival), table.numbers(births)
+    m = np.where(np.isnan(m) & (np.nancumsum(m) == 0), 0, m)
+    refuse(table, duration, ~(d >= 1), "is no duration of one time step or more.")
+    refuse(table, survival, ~((s >= 0) & (s <= 1)), "is no chance, which is from 0 to 1.")
+    refuse(table, births, ~(m >= 0), "is no fecundity. Write 0 where there are no births.")
+
+    key = "recruits" if births == column(table, "recruits") else "fecundity"
+    section: dict[str, Any] = {} if key == "recruits" else {"census": census or "post-breeding"}
+    parameters: dict[str, float] = {}
+    words = names_for(stages).values()
+    for rate, values in {"duration": d[: len(d) - endless], "survival": s, key: m}.items():
+        section[rate] = _named([f"{word}_{rate}" for word in words], values, parameters)
+    if d[0] == 1 and len(d) > 1:  # A plain 1 lets a count before the births pass this stage over.
+        del parameters[section["duration"][0]]
+        section["duration"][0] = 1
+    section["duration"] += [np.inf] * endless
+    meaning = "alive at the next count" if key == "recruits" else "born to a female in one"
+    notes = [
+        f"{table.name} was read as rates by stage, with {survival!r} for one time step, and "
+        f"{births!r} as daughters {meaning}.",
+        f"{stages[-1]!r} lasts for ever." if endless else f"No one outlives {stages[-1]!r}.",
+        _AFTER_BIRTHS if key != "recruits" and not census else "",
+    ]
+    document = {"stages": stages, "parameters": parameters, "durations": section}
+    return Written(document, [stage, duration, survival, births], notes)
+
+
+def _births(table: Table) -> str:
+    if len(table) > MOST_STAGES:
+        raise InputError(f"{table.name} has {len(table):,} rows; the limit is {MOST_STAGES:,}.")
+    if name := column(table, "fecundity") or column(table, "recruits"):
+        return name
+    raise InputError(
+        f"{table.name} has no column that is surely a fecundity, among {listed(table.columns)}. "
+        "Name it fecundity or mx if it is the daughters born to one female, or recruits if it "
+        "counts only those alive at the next count."
+    )
+
+
+def _named(names: Sequence[str], values: np.ndarray, parameters: dict[str, float]) -> list[Any]:
+    """A list of rates, in which those above 0 have been added to the `parameters`."""
+    pairs = list(zip(names, values.tolist(), strict=False))
+    parameters.update({name: value for name, value in pairs if value})
+    return [name if value else 0 for name, value in pairs]
