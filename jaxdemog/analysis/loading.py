@@ -34,8 +34,8 @@ def load_model(
     """Read a model from a TOML file or a table, or a built-in one by name.
 
     A table is a life table, rates by stage, or individuals' fates. `read` has overrides for reading
-    it, and `census` is "pre-breeding" or "post-breeding". A species file gives the life cycle of its
-    energy budget, as `cohort_model` does. ``"model.py:name"`` runs that program, and takes the
+    it, and `census` is "pre-breeding" or "post-breeding". A species file gives the life cycle of
+    its energy budget, as `cohort_model` does. ``"model.py:name"`` runs that program, and takes the
     `Model` of that name.
 
     >>> load_model("manta").stages

@@ -41,7 +41,7 @@ def run(
 
     With `owns_out`, `compute` stores a sweep in the folder, and the report is added to that.
     """
-    with clean_errors(), _collected_warnings() as warned, contextlib.ExitStack() as stack:
+    with clean_errors(), collected_warnings() as warned, contextlib.ExitStack() as stack:
         draft = None if out is None or owns_out else stack.enter_context(reserved(out))
         cache.keep_compilations()
         result = compute()
@@ -98,7 +98,7 @@ def clean_errors() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
     warned: list[str] = []
 
     def show(message: Warning | str, *_: object, **__: object) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxdemog.cli.common import Json, clean_errors
+from jaxdemog.cli.common import Json, clean_errors, collected_warnings
 from jaxdemog.cli.reading import ReadOptions, warn_if_unread, with_reading_flags
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.io.toml import templates
@@ -33,7 +33,7 @@ def command(
     read: ReadOptions | None = None,
 ) -> None:
     """Give a commented model file to start from, or the model file of a table."""
-    with clean_errors():
+    with clean_errors(), collected_warnings():
         if table is not None:
             from jaxdemog.analysis.loading import from_table
 

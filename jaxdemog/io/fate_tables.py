@@ -66,7 +66,8 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
         if (name in stages) == (comparable(name) in _DEAD):
             raise InputError(
                 f"{whole or table.place(int(np.argmax(became == name)))}: the fate {name!r} must "
-                f"be either dead, or a stage whose fates are known. {suggest(name, [*stages, 'dead'])}"
+                "be either dead, or a stage whose fates are known. "
+                + suggest(name, [*stages, "dead"])
             )
     codes = [pd.Index(stages).get_indexer(pd.Index(x)) for x in (was, became)]  # The dead are -1.
     moves = np.zeros((len(stages), len(stages) + 1))
@@ -94,9 +95,9 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
             f"{whole or table.name} has no offspring. Add those alive at the next count, under the "
             "heading offspring."
         )
-    if not count and (idle := whole_columns(table, unused_columns(table, used))):
-        if not pd.MultiIndex.from_arrays(codes).has_duplicates:
-            warn(f"{as_single_animals(table.name, idle)} name it count.")
+    idle = [] if count else whole_columns(table, unused_columns(table, used))
+    if idle and not pd.MultiIndex.from_arrays(codes).has_duplicates:
+        warn(f"{as_single_animals(table.name, idle)} name it count.")
 
     order = list(dict.fromkeys(stages.index(into) for into, _ in young.values()))
     for i in order:  # The stages are put in the order in which they are reached.
@@ -125,9 +126,9 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
                 sections["parameters"][parameter] = rate
                 sections["reproduction"][f"{origin} -> {into}"] = parameter
     notes = [
-        f"{whole or table.name} was read as the fates of {n.sum():,.0f} individuals, whose offspring "
-        f"are in {listed(repr(into) for into, _ in young.values())} at the next count. The "
-        "distributions are the sampling error.",
+        f"{whole or table.name} was read as the fates of {n.sum():,.0f} individuals, whose "
+        f"offspring are in {listed(repr(into) for into, _ in young.values())} at the next count. "
+        "The distributions are the sampling error.",
         labels.merged,
     ]
     return Written({"stages": ordered, **sections}, used, notes)
@@ -145,7 +146,7 @@ def _newborn(stages: list[str], moves: np.ndarray, place: str) -> str:
 
 
 def _fecundity(born: np.ndarray, n: np.ndarray, summed: bool) -> dict[str, Any]:
-    """A gamma with the mean and its standard error. Where parents do not differ, it is Poisson's."""
+    """A gamma with the mean and its standard error. If parents do not differ, it is Poisson's."""
     if not (mean := (born.sum() if summed else born @ n) / n.sum()):
         return {}
     differ = not summed and np.ptp(born[n > 0]) > 0

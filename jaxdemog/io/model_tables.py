@@ -22,7 +22,8 @@ def _writer(table: Table) -> Writer | None:
     has = {kind for kind in rate_tables.HEADINGS if headed(table, kind)}
     if {"stage", "fate"} <= has:
         return fate_tables.fate_table
-    if "duration" in has and "survival" in has and ("stage" in has or "age" not in has):
+    labelled = "stage" in has or not any(table.columns[0] in headed(table, kind) for kind in has)
+    if {"duration", "survival"} <= has and labelled:
         return rate_tables.stage_table
     if "age" in has and has & {"alive", "survivorship", "survival", "mortality"}:
         return rate_tables.life_table
@@ -49,9 +50,9 @@ def model_text(
     table = read_table(path, read)
     if not (writer := _writer(table)):
         raise InputError(
-            f"{table.name} is no model, and its headings are not those of a life cycle: age, lx and "
-            "mx; or stage, duration, survival and fecundity; or stage, fate and offspring. For a "
-            "matrix, use `jaxdemog analyze`."
+            f"{table.name} is no model, and its headings are not those of a life cycle: age, lx "
+            "and mx; or stage, duration, survival and fecundity; or stage, fate and offspring. "
+            "For a matrix, use `jaxdemog analyze`."
         )
     document, used, said = writer(table, census)
     if census and not any("census" in part for part in document.values() if isinstance(part, dict)):

@@ -49,7 +49,9 @@ def headed(table: Table, kind: str) -> list[str]:
         if {comparable(x) for x in (name, re.sub(r" +[(\[].*", "", name))}
         & {*HEADINGS[kind].split()}
     ]
-    return [name for name in found if name != "Lx" or "lx" not in found]  # Lx is years lived.
+    # M is natural mortality, and an Lx beside lx is the years lived.
+    others = ("M", "Lx", "L(x)") if any(name[0] == "l" for name in found) else ("M",)
+    return [name for name in found if name not in others]
 
 
 def column(table: Table, kind: str) -> str:
@@ -108,15 +110,27 @@ def life_table(table: Table, census: str | None) -> Written:
     name, survival, others = _survival(table, first, plus_group)
 
     m = table.numbers(births)
-    dead = np.append(False, np.cumsum(survival[: len(m) - 1] == 0) > 0)
+    dead = np.append(False, np.cumsum(survival[-len(m) : -1] == 0) > 0)
     m = np.where(np.isnan(m) & (dead | (np.nancumsum(m) == 0)), 0, m)
     refuse(table, births, ~(m >= 0), "is no fecundity. Write 0 where there are no births.")
     notes = [f"{table.name} was read as a life table, with {births!r} as daughters per female."]
     if first and len(survival) > len(m):  # The survivorship is from birth, though age 0 has no row.
         m, first = np.append(0, m), 0
-    if first and name == column(table, "survival") and census == "post-breeding":
+    recruits, by_step = births == column(table, "recruits"), name == column(table, "survival")
+    if recruits and not first:
+        raise InputError(
+            f"{table.name}: {births!r} are alive at age 1, but survival is from birth. Start the "
+            "cohort at age 1, or give the daughters born, as fecundity."
+        )
+    reaching = first and by_step and census == "post-breeding" and not recruits
+    if survival[-1] > 0 and not plus_group and not reaching:
+        warn(
+            f"{table.place(len(x) - 1)}: some survive the last age, but were taken to breed no "
+            f"more. If its rates go on, write the age as {x[-1]:g}+."
+        )
+    if reaching:
         notes.append(f"{name!r} is the chance of reaching the row's age from the one before.")
-    elif first and (census == "pre-breeding" or births == column(table, "recruits")):
+    elif first and (census == "pre-breeding" or recruits):
         survival, census = np.append(1, survival if plus_group else survival[:-1]), "pre-breeding"
         m = np.append(m, m[-1:] if plus_group else [])
         notes.append(f"{births!r} counts only the daughters that live to age 1.")
@@ -126,28 +140,21 @@ def life_table(table: Table, census: str | None) -> Written:
             f"{births!r} counts only daughters that live to age 1, it is pre-breeding. "
             + (
                 f"If {name!r} is the chance of reaching each age, it is post-breeding. "
-                if name == column(table, "survival")
+                if by_step
                 else "If the first row is of newborns, number the ages from 0. "
             )
             + f"Give it as in `jaxdemog init --from {table.name} --census pre-breeding my.toml`."
         )
     else:
-        if m[0] or births == column(table, "recruits"):
-            raise InputError(
-                f"{table.place(0)}, column {births!r}: age 0 is the moment of birth, so the table "
-                "needs a fecundity that is 0 there. If each row has the daughters born at the end "
-                "of its year, move them one row down."
-            )
-        if survival[-1] > 0 and not plus_group:
-            warn(
-                f"{table.place(len(x) - 1)}: some survive the last age, but were taken to breed no "
-                f"more. If its rates go on, write the age as {x[-1]:g}+."
-            )
+        reason = "is at age 0, the moment of birth. If each row has the daughters born at the end"
+        refuse(table, births, m[:1] > 0, f"{reason} of its year, move them one row down.")
         m = np.append(m[1:], m[-1:] if plus_group else [])
         survival = survival[: len(m)]
         notes += [] if census else [_AFTER_BIRTHS]
     if not (count := int(np.sum(np.cumsum(survival == 0) == 0))):
         raise InputError(f"{table.name}: no one lives to age 1.")
+    plus_group &= count == len(m)
+    notes += [] if plus_group else [f"No one outlives age {count}."]
     lifetime = np.cumprod(survival) @ m
     if lifetime > _LARGE_R0 and column(table, "alive") and comparable(births)[0] not in "mf":
         warn(
@@ -159,7 +166,7 @@ def life_table(table: Table, census: str | None) -> Written:
     parameters: dict[str, float] = {}
     for key, (stem, values) in rates.items():
         section[key] = _named([f"{stem}_{i + 1}" for i in range(count)], values, parameters)
-    section |= {"plus_group": True} if plus_group and count == len(m) else {}
+    section |= {"plus_group": True} if plus_group else {}
     return Written({"parameters": parameters, "ages": section}, [age, births, *others], notes)
 
 
@@ -178,11 +185,11 @@ def _survival(table: Table, first: int, plus_group: bool) -> tuple[str, np.ndarr
             x = np.append(1, x) if first and x[0] < 1 else x
             found[name] = np.append(x[1:] / np.where(x[:-1] > 0, x[:-1], 1), 0)
             continue
-        if kind == "survival" and not found and x[0] == 1 and not (np.diff(x) > 0).any():
+        if kind == "survival" and not found and x[0] == 1 and comparable(name) != "px":
             raise InputError(
-                f"{table.place(0)}, column {name!r}: this starts at 1 and never rises, so it could "
-                "be read two ways. If it is the share still alive, name it lx. If it is the "
-                "survival from each age to the next, give 1 minus it, and name that qx."
+                f"{table.place(0)}, column {name!r}: this starts at 1, so it could be read two "
+                "ways. Name it lx if it is the share still alive, or px if it is the survival from "
+                "each age to the next."
             )
         x = 1 - x if kind == "mortality" else x
         x = np.where(np.isnan(x) & (last | (np.cumsum(x == 0) > 0)), 0, x)

@@ -30,6 +30,23 @@ def radius(model, **values):
     return np.abs(np.linalg.eigvals(model.matrices(values)[0])).max()
 
 
+def test_a_lifespan_ends_the_ages_and_acts_in_steps(tmp_path):
+    path = tmp_path / "shark.toml"
+    path.write_text(
+        "[parameters]\noldest = { value = 4.5, uniform = [3, 6] }\n[ages]\ncount = 6\n"
+        'census = "pre-breeding"\nsurvival = 0.75\nfecundity = 1\nlifespan = "oldest"'
+    )
+    model = jd.load_model(path)
+    table = jd.sweep(model, jd.grid(oldest=[4.5, 7]), ["growth_rate", "sensitivity"]).to_pandas()
+    rate = {n: np.roots([-1, *0.75 ** np.arange(1, n + 1)]).real.max() for n in (3, 4, 5)}
+    assert_allclose(table["growth_rate"], [rate[4], np.nan])
+    assert_allclose(table["sensitivity.oldest"][0], (rate[5] - rate[3]) / 2)
+    with pytest.raises(jd.InputError, match="lifespan: it is 7, but it must be from 1 to count"):
+        model.with_parameters(oldest=7)
+    with pytest.warns(jd.DemographyWarning, match="it can be 8.99"):
+        model.with_parameters(oldest=jd.Uniform(3, 9))
+
+
 def test_manta_gives_the_published_growth_rates():
     manta = jd.load_model("manta")
     assert_allclose(radius(manta, sigma_a=0.95), 1.0676, atol=5e-5)

@@ -181,7 +181,7 @@ def test_a_damaged_compile_cache_is_repaired_in_silence(tmp_path):
         "folder = pathlib.Path(jax.config.jax_compilation_cache_dir)",
         "def run(n):",
         "    jax.clear_caches()",
-        "    with common._collected_warnings(): jax.jit(lambda x: x + n)(1.0)",
+        "    with common.collected_warnings(): jax.jit(lambda x: x + n)(1.0)",
         "    return [p.stat().st_size for p in folder.glob('*-cache')]",
         "run(1); (entry,) = folder.glob('*-cache'); entry.write_bytes(entry.read_bytes()[:20])",
         "print(run(1)[0] > 20)",

@@ -132,7 +132,7 @@ def _check(
         )
         with np.errstate(all="ignore"):
             A, fine, wide = (
-                sum(each.kernels(given, evictions, np))
+                np.add(*each.kernels(given, evictions, np))
                 for each, given in zip(meshes, [rates, *others], strict=True)
             )
         if not drawn:
