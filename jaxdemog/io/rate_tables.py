@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -68,13 +69,14 @@ def refuse(table: Table, name: str, faults: np.ndarray, reason: str) -> None:
     """Refuse the first of the marked cells of a column, if any is marked."""
     if faults.any():
         row = int(faults.argmax())
-        cell = repr(table.text(name)[row][:60]) if table.text(name)[row] else "a blank"
+        cell = repr(table.text(name)[row][:60]) if table.text(name)[row] else "a missing value"
         raise InputError(f"{table.place(row)}, column {name!r}: {cell} {reason}")
 
 
 def names_for(stages: Sequence[str]) -> dict[str, str]:
     """For each stage, a word of its own to use in the names of parameters."""
-    words = [re.sub(r"[^a-z0-9]+", "_", stage.casefold()).strip("_") for stage in stages]
+    plain = [unicodedata.normalize("NFKD", stage).encode(errors="ignore") for stage in stages]
+    words = [re.sub(r"\W+", "_", x.decode("ascii", "ignore").lower()).strip("_") for x in plain]
     if not all(word[:1].isalpha() for word in words) or len(set(words)) < len(words):
         words = [f"stage_{i + 1}" for i in range(len(stages))]
     return dict(zip(stages, words, strict=True))
@@ -250,6 +252,8 @@ def _births(table: Table) -> str:
     if len(table) > MOST_STAGES:
         raise InputError(f"{table.name} has {len(table):,} rows; the limit is {MOST_STAGES:,}.")
     if name := column(table, "fecundity") or column(table, "recruits"):
+        if not np.nan_to_num(table.numbers(name)).any():
+            raise InputError(f"{table.name}, column {name!r}: there are no births at all.")
         return name
     raise InputError(
         f"{table.name} has no column that is surely a fecundity, among {listed(table.columns)}. "
