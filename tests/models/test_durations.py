@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
+from jaxdemog.core.compiling import BRIEF, compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -45,7 +46,8 @@ def by_age(survival, duration, fecundity):
 
 def test_five_stages_give_crowders_growth_rate_and_the_slopes_of_the_model_by_age():
     model = jd.load_model("turtle")
-    rate, slopes = jax.jit(jax.value_and_grad(jd.as_function(model, "growth_rate")))(model.central)
+    growth = jax.value_and_grad(lambda p: jd.growth_rate(model.matrices(p)[0]))
+    rate, slopes = compiled(BRIEF)(growth)(model.central)
     assert round(float(rate), 4) == 0.9516
     names = ["hatchling", "small", "large", "subadult", "adult"]
     s = np.array([model.central[name] for name in names])
@@ -63,7 +65,7 @@ def test_any_stages_have_the_growth_rate_of_their_ages(census):
     d[:, 0] += census == "pre-breeding"
     d[::2, -1], s[::7, 1], s[::11, 2] = np.inf, 1, 0
     build = jax.vmap(lambda *x: sum(jd.stage_durations(*x, method="stable", census=census)))
-    found = [radius(A) for A in np.asarray(jax.jit(build)(s, d, m))]
+    found = [radius(A) for A in np.asarray(compiled(BRIEF)(build)(s, d, m))]
     assert_allclose(found, list(map(by_age, s, d, m)), rtol=1e-9, atol=1e-12)
 
 
@@ -71,7 +73,7 @@ def test_a_first_stage_of_one_step_is_not_seen_before_the_births(load):
     model = load(RAYS.replace("post-", "pre-"))
     assert model.stages == ("young", "adult")
     expected = by_age([0.5, 0.75, 0.875], np.array([1, 4, np.inf]), [0, 0, 2])
-    assert_allclose(radius(jax.jit(model.matrices)()[0]), expected)
+    assert_allclose(radius(compiled(BRIEF)(model.matrices)()[0]), expected)
 
 
 def test_recruits_go_into_the_matrix_as_they_are(load):
