@@ -52,7 +52,7 @@ def model_text(
         raise InputError(
             f"{table.name} is no model, and its headings are not those of a life cycle: age, lx "
             "and mx; or stage, duration, survival and fecundity; or stage, fate and offspring. "
-            "For a matrix, use `jaxdemog analyze`."
+            "`jaxdemog analyze` reads a matrix."
         )
     document, used, said = writer(table, census)
     if census and not any("census" in part for part in document.values() if isinstance(part, dict)):
