@@ -138,6 +138,11 @@ def go_further(study: Study, constant: Any) -> None:
     study.compare("survival that gives a stable population", math.nan, needed)
     study.say("Animals that leave for good count as dead, so the true growth rate may be higher.")
     study.figure("growth_rate", sweep.plot("distribution"))
+    futures = jd.simulate(manta, 2**14, initial=500, threshold=50, horizon=25, individuals=True)
+    risk = futures.by_year["extinction_risk"]
+    for years in (5, 25):
+        study.compare(f"risk of falling from 500 below 50 in {years} years", math.nan, risk[years])
+    study.figure("risk", futures.plot("risk"))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

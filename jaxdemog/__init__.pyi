@@ -2,6 +2,10 @@ from . import life_history as life_history
 from .analysis.as_function import as_function as as_function
 from .analysis.calibration.calibrate import calibrate as calibrate
 from .analysis.calibration.result import Calibration as Calibration
+from .analysis.decisions.compare import compare as compare
+from .analysis.decisions.comparison import Comparison as Comparison
+from .analysis.decisions.optimize import Optimum as Optimum
+from .analysis.decisions.optimize import optimize as optimize
 from .analysis.loading import load_model as load_model
 from .analysis.matrices.batch import analyze_many as analyze_many
 from .analysis.matrices.ltre import Ltre as Ltre

@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxdemog.analysis.loading import ModelLike, as_model
+from jaxdemog.core.compiling import BULK, compiled
 from jaxdemog.core.errors import InputError, one_of, warn
 from jaxdemog.engine.chunk import sizes
 from jaxdemog.outputs.blocks import DenseBlock, Form
@@ -90,6 +91,16 @@ def _rows(constants: Array, *inputs: Array, call: _Call) -> list[Array]:
         arrays = lax.scan(lambda _, part: (None, block(part)), None, stacked, blocks)[1]
     columns = [array[:, i] for array in arrays for i in range(array.shape[1])]
     return [column.ravel()[:count].reshape(shape) for column in columns]
+
+
+@compiled(BULK, static=1)
+def _stacked(call: _Call, constants: Any, inputs: Sequence[Any]) -> Array:
+    return jnp.stack(_rows(constants, *inputs, call=call))
+
+
+def rows_of(row: RowFunction, inputs: Sequence[Any]) -> Array:
+    """All that `row` computes ``(columns, rows)``, for a few thousand rows that are asked often."""
+    return _stacked(_Call(row.form, (), row), row.constants, inputs)
 
 
 def _block(form: Form, constants: Array, rows: int, inputs: Sequence[Array]) -> list[Array]:

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdemog.engine.designs import Rows, sample
-from jaxdemog.engine.prepared import PreparedSweep
+from jaxdemog.analysis import rows
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import searched
 
@@ -38,17 +37,13 @@ def _curve(model: Inputs, spec: Mapping[str, Any], uncertain: bool) -> Figure:
     from jaxdemog.report.style import BLUE, VERMILION, panels, plain
 
     name, what = spec["for"], str(spec.get("maximize", spec.get("minimize")))
-    sign, drawn = 1 if searched(spec) == what else -1, {}
-    if uncertain:
-        design = sample(_DRAWS)
-        columns = design.columns(model, _DRAWS, "float64")(0)
-        drawn = dict(zip(design.varying(model), map(np.asarray, columns), strict=True))
+    sign = 1 if searched(spec) == what else -1
+    draws = rows.drawn(model, rows.uniforms(rows.uncertain(model), _DRAWS, 0)) if uncertain else {}
 
     def along(x: np.ndarray) -> np.ndarray:
-        rows = {key: np.repeat(column, len(x)) for key, column in drawn.items()}
-        rows[name] = np.tile(x, _DRAWS if uncertain else 1)
-        sweep = PreparedSweep(model, Rows(rows, "the curve"), {"height": what})
-        return sweep.compute(range(sweep.rows), 1).values[-1].reshape(-1, len(x))
+        given = {key: np.repeat(column, len(x)) for key, column in draws.items()}
+        given[name] = np.tile(x, _DRAWS if uncertain else 1)
+        return rows.outputs_at(model, given, {" ": what})[0][" "].reshape(-1, len(x))
 
     x = np.linspace(spec["within"][0], spec["within"][1], _POINTS)
     # Most of the range may be flat, past the effort that ends the population.

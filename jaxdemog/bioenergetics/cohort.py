@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,8 +44,8 @@ from jaxdemog.core.faults import first_true
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
 from jaxdemog.models.model import Model
+from jaxdemog.models.scenarios import BASELINE
 
-BASELINE = "baseline"
 MOVEMENTS = ("refuge", "restricted")
 _WIDEST_WARMING = 30
 # The CV that breeding or not adds to weight. A rate's error is of the order of its square.
@@ -279,4 +280,17 @@ def cohort_model(
                 warn(f"{name} is {value:g}, outside its range in [ranges], so it is held there.")
     name = population.species.name
     name += " (some inputs reconstructed)" if population.species._reconstructed else ""
-    return population.model(habitat, parameters, name)
+    model = population.model(habitat, parameters, name)
+    for key, changes in population.species._scenarios.items():
+        with at(f"scenario {key}"):
+            changed = population.habitat(changes)
+        values = {n: changed.q[n] for n in map(spelled, changes) if n in changed.q}
+        life_cycle = _LifeCycle(population.life, changed.days, changed.finds_refuge, population.p)
+        model.scenarios[key] = functools.partial(_in_habitat, life_cycle, values)
+    return model
+
+
+def _in_habitat(life_cycle: _LifeCycle, values: Mapping[str, float], model: Model) -> Model:
+    model = model.with_parameters(**values)
+    model._life_cycle = life_cycle
+    return model

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdemog.bioenergetics.cohort import BASELINE
 from jaxdemog.bioenergetics.demography import Gradients, Scenario, WarmingResponse
+from jaxdemog.models.scenarios import BASELINE
 from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Estimate, Result
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdemog.bioenergetics.batch import LETHAL, OK, STARVED, UNREACHABLE
-from jaxdemog.bioenergetics.cohort import BASELINE, MOVEMENTS, Population
+from jaxdemog.bioenergetics.cohort import MOVEMENTS, Population
 from jaxdemog.bioenergetics.demography import (
     Gradients,
     Recalibration,
@@ -30,12 +30,12 @@ from jaxdemog.bioenergetics.species import SpeciesSource, as_species
 from jaxdemog.core.errors import InputError, at, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
+from jaxdemog.models.scenarios import BASELINE, MOST_SCENARIOS
 from jaxdemog.outputs.requests import OutputsLike, Requested
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.table import LIFE_STAGES
 from jaxdemog.outputs.terms import GROWTH_RATE, Slopes
 
-MOST_SCENARIOS = 200
 MOST_REPLICATES = 10_000
 _COHORTS_AT_ONCE = 10  # replicates times scenarios; more fall out of the cache
 

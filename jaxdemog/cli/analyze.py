@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxdemog.cli import common, matrix_options
-from jaxdemog.cli.model_options import Outputs, output_list
+from jaxdemog.cli.model_options import Outputs, Scenario, output_list
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 from jaxdemog.core.errors import InputError
 
@@ -50,6 +50,7 @@ def command(
         bool, typer.Option("--second-derivatives", help="Add second derivatives of growth rate.")
     ] = False,
     outputs: Outputs = None,
+    scenario: Scenario = None,
     settings: common.Settings = None,
     where: matrix_options.Where = None,
     as_json: common.Json = False,
@@ -67,7 +68,7 @@ def command(
         from jaxdemog.analysis.matrices.batch import Survey, analyze_many
         from jaxdemog.analysis.matrices.single import analyze
 
-        found = matrix_options.sources(files or [], where, read, settings)
+        found = matrix_options.sources(files or [], where, read, settings, scenario)
         if not found and (survival is None or settings):
             raise InputError("give a matrix or a model, or --survival and --reproduction.")
         if len(found) > 1:

@@ -8,14 +8,23 @@ from typer import Argument, Option
 
 from jaxdemog.cli import common
 from jaxdemog.cli.matrix_options import amounts
+from jaxdemog.cli.model_options import Draws, Scenario, chosen_model
 from jaxdemog.cli.ranges import limits
-from jaxdemog.cli.reading import ReadOptions, warn_if_unread, with_reading_flags
+from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 from jaxdemog.core.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxdemog.models.model import Model
     from jaxdemog.report.result import Result
 
 _PLUS_OR_MINUS = re.compile("\\+/?-|\N{PLUS-MINUS SIGN}")
+FreeParameters = Annotated[
+    list[str] | None,
+    Option(metavar="NAME[=LOW:HIGH]", help="A parameter that may change. Repeatable."),
+]
+Samples = Annotated[
+    str | None, Option(metavar="N", help="Draws for a statistic: 4,096, or 128 for a slow model.")
+]
 
 
 @with_reading_flags
@@ -25,15 +34,12 @@ def command(
         list[str] | None,
         Option(
             metavar="OUTPUT=VALUE",
-            help="Such as growth_rate=1, stable_stage.adult=0.3 or stable_stage=20,50,30. Any "
+            help="Such as growth_rate=1, share_declining=0.1 or stable_stage=20,50,30. Any "
             "output or formula will do. Write an observation with its standard error: "
             "growth_rate=0.97+-0.01. Repeatable.",
         ),
     ] = None,
-    free: Annotated[
-        list[str] | None,
-        Option(metavar="NAME[=LOW:HIGH]", help="A parameter that may change. Repeatable."),
-    ] = None,
+    free: FreeParameters = None,
     cost: Annotated[
         list[str] | None,
         Option(metavar="NAME=COST", help="How costly it is to change; 1 by default. Repeatable."),
@@ -61,7 +67,11 @@ def command(
         str | None,
         Option(metavar="NUMBERS", help="Each stage's number at the first count, if it is known."),
     ] = None,
+    samples: Samples = None,
+    scenario: Scenario = None,
     settings: common.Settings = None,
+    draws: Draws = None,
+    seed: common.Seed = 0,
     as_json: common.Json = False,
     out: common.Out = None,
     read: ReadOptions | None = None,
@@ -73,22 +83,12 @@ def command(
 
     def compute() -> "Result":
         from jaxdemog.analysis.calibration.calibrate import calibrate
-        from jaxdemog.analysis.loading import load_model
 
-        ranges: dict[str, Any] = {
-            name: None if text is None else limits(text, f"--free {name}")
-            for name, text in _optional_values(common.names(free), "--free").items()
-        }
-        warn_if_unread(None if counts else read)
-        held = common.numbers_by_name(settings, "--set")
-        loaded = load_model(model)
-        for name in ranges.keys() & held.keys():
-            # The value set is where the search starts; the model's range for it still holds.
-            usual = getattr(loaded.parameters.get(name), "bounds", (None, None))
-            given = ranges[name] or (None, None)
-            ranges[name] = tuple(b if a is None else a for a, b in zip(given, usual, strict=True))
+        ranges, chosen = free_and_model(
+            free, model, settings, draws, read if draws or not counts else None, scenario
+        )
         return calibrate(
-            loaded.with_parameters(**held),
+            chosen,
             _targets(target or []),
             ranges,
             costs=common.numbers_by_name(common.names(cost), "--cost"),
@@ -99,9 +99,36 @@ def command(
             error=error,
             initial=amounts(initial, "--initial"),
             read=read,
+            samples=None if samples is None else common.count(samples, "--samples"),
+            seed=seed,
         )
 
     common.run(compute, as_json, out)
+
+
+def free_and_model(
+    free: list[str] | None,
+    source: str,
+    settings: list[str] | None,
+    draws: list[str] | None,
+    read: ReadOptions | None,
+    scenario: str | None,
+) -> tuple[dict[str, Any], "Model"]:
+    """The ranges of --free, and the model in which the search starts."""
+    ranges: dict[str, Any] = {
+        name: None if text is None else limits(text, f"--free {name}")
+        for name, text in _optional_values(common.names(free), "--free").items()
+    }
+    held = common.numbers_by_name(settings, "--set")
+    others = [f"{name}={value!r}" for name, value in held.items() if name not in ranges]
+    model = chosen_model(source, others, draws, read, scenario)
+    for name in ranges.keys() & held.keys():
+        # The value set is where the search starts; the model's range for it still holds.
+        usual = getattr(model.parameters.get(name), "bounds", (None, None))
+        given = ranges[name] or (None, None)
+        ranges[name] = tuple(b if a is None else a for a, b in zip(given, usual, strict=True))
+        model = model.with_parameters(**{name: held[name]})
+    return ranges, model
 
 
 def _optional_values(texts: list[str], option: str) -> dict[str, str | None]:

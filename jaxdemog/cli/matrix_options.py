@@ -44,6 +44,7 @@ def sources(
     where: list[str] | None,
     read: ReadOptions | None,
     settings: list[str] | None = None,
+    scenario: str | None = None,
 ) -> list[Any]:
     """The models and matrices that the arguments stand for, after --set and --where."""
     from jaxdemog.analysis.loading import load_model
@@ -63,9 +64,12 @@ def sources(
         if is_model and read and stated(read):
             warn(f"{text} is a model, so these were not used in reading it: {stated(read)}.")
         if is_model:
-            found.append(load_model(text).with_parameters(**changes))
-        elif changes:
-            raise InputError(f"--set changes a model's parameters, but {text} is not a model.")
+            found.append(
+                load_model(text).scenario(scenario or "baseline").with_parameters(**changes)
+            )
+        elif changes or scenario:
+            flag = "--set" if changes else "--scenario"
+            raise InputError(f"{flag} changes a model's parameters, but {text} is not a model.")
         else:
             with common.progress_bar("Reading") as update:
                 found += inputs.load(text, read, update)

@@ -34,6 +34,9 @@ Outputs = Annotated[
         help='Outputs to compute: names, or formulas such as "growth_rate < 1". Repeatable.',
     ),
 ]
+Scenario = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Take one of the model's scenarios.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
@@ -44,15 +47,19 @@ def chosen_model(
     settings: Sequence[str] | None,
     draws: Sequence[str] | None,
     read: ReadOptions | None,
+    scenario: str | None = None,
 ) -> Model:
-    """The model, with the values of --set and the draws of --draws."""
+    """The model, in its --scenario, with the values of --set and the draws of --draws."""
     from jaxdemog.analysis.loading import load_model
 
     if not draws:
         warn_if_unread(read)
     fixed = numbers_by_name(settings, "--set")
-    model = load_model(source).with_parameters(**fixed)
-    taken = dict.fromkeys(fixed, "--set")
+    model = load_model(source).scenario(scenario or "baseline").with_parameters(**fixed)
+    changed = model.scenarios.get(scenario or "", {})
+    taken = dict.fromkeys(() if callable(changed) else changed, "--scenario") | dict.fromkeys(
+        fixed, "--set"
+    )
     for text in draws or ():
         path, _, listed = (
             (text, "", "") if "=" not in text or Path(text).exists() else text.rpartition(":")

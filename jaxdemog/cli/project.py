@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxdemog.cli import common, matrix_options
+from jaxdemog.cli.model_options import Scenario
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ def command(
     initial: Annotated[str, typer.Option(metavar="NUMBERS", help=matrix_options.INITIAL_HELP)],
     steps: Annotated[int, typer.Option(help="Time steps to project.")] = 20,
     stages: matrix_options.Stages = None,
+    scenario: Scenario = None,
     settings: common.Settings = None,
     where: matrix_options.Where = None,
     as_json: common.Json = False,
@@ -35,7 +37,9 @@ def command(
         from jaxdemog.analysis.matrices.projection import project
 
         numbers = matrix_options.amounts(initial, "--initial")
-        matrix = matrix_options.only(matrix_options.sources([file], where, read, settings))
+        matrix = matrix_options.only(
+            matrix_options.sources([file], where, read, settings, scenario)
+        )
         return project(matrix, numbers, steps, stages=matrix_options.stage_list(stages))
 
     common.run(compute, as_json, out)

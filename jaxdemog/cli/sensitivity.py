@@ -12,6 +12,7 @@ from jaxdemog.cli.model_options import (
     Draws,
     ModelName,
     Outputs,
+    Scenario,
     Scheduler,
     chosen_model,
     output_list,
@@ -48,6 +49,7 @@ def command(
             help="Leave out rows with no output, or give each output a stand-in.",
         ),
     ] = None,
+    scenario: Scenario = None,
     settings: Settings = None,
     draws: Draws = None,
     seed: common.Seed = 0,
@@ -67,7 +69,7 @@ def command(
         if one_of("method", method, ["sobol", *METHODS]) != "sobol" and second_order:
             raise InputError("--second-order is for --method sobol.")
         groups = {k: common.names(v) for k, v in common.assignments(group, "--group").items()}
-        studied = chosen_model(model, settings, draws, read)
+        studied = chosen_model(model, settings, draws, read, scenario)
         asked = output_list(outputs) or ["growth_rate"]
         if samples is None:
             n = max(PreparedSweep(studied, sample(1), asked).affordable(2**20) // 16, 1024)

@@ -8,7 +8,7 @@ from typer import Option
 
 from jaxdemog.cli import common
 from jaxdemog.cli.matrix_options import INITIAL_HELP, amounts
-from jaxdemog.cli.model_options import Draws, ModelName, chosen_model
+from jaxdemog.cli.model_options import Draws, ModelName, Scenario, chosen_model
 from jaxdemog.cli.reading import ReadOptions, with_reading_flags
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ def command(
     individuals: Annotated[
         bool | None, Option(help="Follow whole animals, each with its own chance fate.")
     ] = None,
+    scenario: Scenario = None,
     settings: common.Settings = None,
     draws: Draws = None,
     seed: Annotated[int | None, Option(help="The same seed gives the same result.")] = None,
@@ -58,7 +59,7 @@ def command(
 
         with common.progress_bar("Simulating") as progress:
             return simulate(
-                chosen_model(model, settings, draws, read),
+                chosen_model(model, settings, draws, read, scenario),
                 common.count(trajectories, "--trajectories"),
                 initial=initial if initial == "equilibrium" else amounts(initial, "--initial"),
                 horizon=horizon,

@@ -15,6 +15,7 @@ from jaxdemog.cli.model_options import (
     Draws,
     ModelName,
     Outputs,
+    Scenario,
     Scheduler,
     chosen_model,
     output_list,
@@ -58,6 +59,7 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="Sweep this table's rows instead: a column a parameter."),
     ] = None,
+    scenario: Scenario = None,
     settings: Settings = None,
     draws: Draws = None,
     outputs: Outputs = None,
@@ -91,7 +93,7 @@ def command(
         if (grid or rows) and seed:
             warn(f"--seed has no effect, since {given[0]} lists the combinations.")
         design = _design(samples, method, seed, grid, rows, read)
-        chosen = chosen_model(model, settings, draws, read if draws or not rows else None)
+        chosen = chosen_model(model, settings, draws, read if draws or not rows else None, scenario)
         asked = output_list(outputs) or usual_outputs(chosen)
         job = PreparedSweep(chosen, design, asked, precision)
         if not (samples or grid or rows) and (fewer := job.affordable(job.rows)) < job.rows:

@@ -32,7 +32,7 @@ _TABLES: tuple[str, ...] = (
     "reproduction",
     "ages",
 )
-_IN_TIME = ("years", "totals", "population", "outputs")
+_IN_TIME = ("years", "totals", "population", "outputs", "scenarios")
 _TABLES += _IN_TIME
 _AGE_KEYS = (
     "count",

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxdemog.core.errors import InputError, at, one_of
+from jaxdemog.core.names import position_of
 from jaxdemog.core.precision import in_float64
 from jaxdemog.core.traces import Trace
 from jaxdemog.matrix.arrays import as_matrices
@@ -23,6 +24,7 @@ from jaxdemog.models.dependence import Draws, Empirical, copulas
 from jaxdemog.models.distributions import Distribution, Normal
 from jaxdemog.models.inputs import Inputs, source_of
 from jaxdemog.models.population import Followed, by_stage, is_by_stage
+from jaxdemog.models.scenarios import BASELINE, read_scenarios
 from jaxdemog.models.scope import Formulas, Number, Scope
 from jaxdemog.models.stages import stage_names
 from jaxdemog.models.years import MOST_YEARLY, Yearly
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from jaxdemog.io.tables import ReadOptions
 
 _MOST_FEEDBACK, _MOST_OUTCOMES = 12, 64
+LUCK = " luck"  # no user can write this name
 ONE_MATRIX = "What follows from one matrix, as growth rate does, takes"
 
 
@@ -44,8 +47,8 @@ class Model(Inputs):
     distribution. `central` states central values other than the medians, and `correlations`
     joins pairs of parameters by a Gaussian copula.
 
-    `years`, `totals`, `population` and `outputs` are as in a model file, with functions of `p` also
-    standing for formulas. The life cycle finds yearly values, totals and ``year`` in `p`.
+    `years`, `totals`, `population`, `outputs` and `scenarios` are as in a model file. A function of
+    `p` can stand for a formula. The life cycle finds yearly values, totals and ``year`` in `p`.
 
     >>> from jaxdemog import Uniform
     >>> def life_cycle(p):
@@ -67,6 +70,7 @@ class Model(Inputs):
         totals: Mapping[str, Any] | None = None,
         population: Mapping[str, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        scenarios: Mapping[str, Any] | None = None,
         _formulas: Formulas | None = None,
     ) -> None:
         years, totals, pairs = dict(years or {}), dict(totals or {}), dict(correlations or {})
@@ -108,6 +112,31 @@ class Model(Inputs):
         if len(self.feedback) > _MOST_FEEDBACK:
             raise InputError(f"the rates may depend on at most {_MOST_FEEDBACK} totals.")
         self._follow(population or {})
+        # Each is a mapping of changes, or a function that gives another model.
+        self.scenarios: dict[str, Any] = read_scenarios(scenarios or {}, self)
+
+    def with_scenarios(self, scenarios: Mapping[str, Any]) -> Model:
+        """A copy with these scenarios, such as ``{"closure": {"harvest": 0}}``, for its own."""
+        model = copy.copy(self)
+        model.scenarios = read_scenarios(scenarios, self)
+        return model
+
+    def scenario(self, name: str) -> Model:
+        """The model with the changes of one of its scenarios."""
+        names = [BASELINE, *self.scenarios]
+        changes = self.scenarios.get(names[position_of(name, names, "scenario")], {})
+        model: Model = changes(self) if callable(changes) else self.with_parameters(**changes)
+        model.name += f", {name}" if changes else ""
+        return model
+
+    def with_luck(self, trajectories: int) -> Model:
+        """A copy with the parameter `LUCK`, which numbers a row's set of trajectories."""
+        model = self.with_population(trajectories=trajectories)
+        model._parameters, model._central = (
+            self._parameters | {LUCK: 0.0},
+            self._central | {LUCK: 0.0},
+        )
+        return model
 
     def _read_years(self, years: Mapping[str, Any], pairs: Mapping[Any, float]) -> None:
         if len(years) > MOST_YEARLY:
@@ -201,6 +230,7 @@ class Model(Inputs):
         means = {
             k: y.mean(self.unchanging(values)) for k, y in self.years.items() if k not in values
         }
+        values = {name: value for name, value in values.items() if name != LUCK}
         return Scope({**self._axis(), **values, **means}, rules | self.formulas.derived)
 
     def unchanging(self, values: Mapping[str, Any]) -> Scope:
@@ -215,7 +245,7 @@ class Model(Inputs):
         rules: dict[str, Number] = {
             k: functools.partial(refuse, k) for k in ("year", *self.years, *self.totals)
         }
-        own = {name: values[name] for name in self._parameters}
+        own = {name: values[name] for name in self._parameters if name != LUCK}
         return Scope({**self._axis(), **own}, rules | self.formulas.derived)
 
     def _axis(self, axis: Mapping[str, Any] | None = None) -> dict[str, Array]:

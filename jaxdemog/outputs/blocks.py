@@ -118,7 +118,7 @@ class DenseBlock:
                 found = [self[part] for part in parts]
                 return Computed(columns_of([one.values for one in found], self.rows)).after(*found)
             case terms.Gradient(of):
-                return self._growth_gradient() if of == GROWTH_RATE else self._gradient(of)
+                return self._growth_gradient() if of == GROWTH_RATE else self._gradient(term)
             case terms.Slopes():
                 return self._slopes(term)
             case terms.Solved():
@@ -230,9 +230,12 @@ class DenseBlock:
         defined = jnp.isfinite(by_entry.values[0, 0])
         return by_entry._replace(values=[jnp.where(defined, slope, jnp.nan) for slope in slopes])
 
-    def _gradient(self, of: Term, kind: type[DenseBlock] | None = None) -> Computed:
-        def again(live: list[Array]) -> tuple[Array, Any]:
-            block = self._at(live, kind)
+    def _gradient(self, term: terms.Gradient, kind: type[DenseBlock] | None = None) -> Computed:
+        of, moving = term.of, [self.values[name] for name in term.names]
+
+        def again(moved: list[Array]) -> tuple[Array, Any]:
+            given = self.values | dict(zip(term.names, moved, strict=True))
+            block = self._at([given[name] for name in self.form.live], kind)
             values = jnp.concatenate(columns_of(block[of].values, self.rows))
             return values, (values, block[of]._replace(values=None))
 
@@ -241,27 +244,35 @@ class DenseBlock:
 
         # Rows do not affect each other, so one pass serves all of them.
         count = sum(map(len, columns_of(self[of].values, self.rows)))
-        if count <= len(self.live):
-            _, pull_back, (values, found) = jax.vjp(again, self.live, has_aux=True)
+        if count <= len(moving):
+            _, pull_back, (values, found) = jax.vjp(again, moving, has_aux=True)
             (slopes,) = jax.vmap(pull_back)(unit_vectors(count))
         else:
-            along = functools.partial(jax.jvp, again, (self.live,), has_aux=True)
+            along = functools.partial(jax.jvp, again, (moving,), has_aux=True)
             _, slopes, (values, found) = jax.vmap(
                 lambda unit: along((list(unit),)), out_axes=(None, 0, None)
-            )(unit_vectors(len(self.live)))
+            )(unit_vectors(len(moving)))
         slopes = [jnp.where(jnp.isfinite(values), slope, jnp.nan) for slope in slopes]
         status = 0 if np.ndim(found.status) == 0 else found.status
         return Computed([s[0] if count == 1 else s for s in slopes], status, found.trusted)
 
     def _slopes(self, term: terms.Slopes) -> Computed:
         found, slopes = [self[term.of]], []
+        # All the slopes that are wanted of one term come from one pass.
+        alike = [
+            t
+            for t in terms.within(terms.Joined(self.form.terms))
+            if isinstance(t, terms.Slopes) and t.of == term.of
+        ]
+        wanted = {name for other in (term, *alike) for name in other.names}
+        along = tuple(name for name in self.form.live if name in wanted or term.of == GROWTH_RATE)
         for name in term.names:
             if term.across_steps and name in self.form.stepped:
                 found.append(self._difference(term.of, name))
                 slopes.append(found[-1].values)
             else:
-                found.append(self[terms.Gradient(term.of)])
-                slopes.append(found[-1].values[self.form.live.index(name)])
+                found.append(self[terms.Gradient(term.of, along)])
+                slopes.append(found[-1].values[along.index(name)])
         if term.relative:
             inverse = 1 / found[0].values
             slopes = [s * self.values[n] * inverse for n, s in zip(term.names, slopes, strict=True)]

@@ -43,6 +43,7 @@ class RowFunction:
         extents: for each parameter that differs between rows, the values that it takes.
         all_slopes: a bare ``elasticity`` covers every parameter, and not only those that vary.
         with_slopes: after the columns come their derivatives along each varying parameter.
+        slopes_along: the same, along these parameters only.
         sparse: if false, only the general solver is used, which suits a few rows.
     """
 
@@ -55,6 +56,7 @@ class RowFunction:
         precision: str = "float64",
         all_slopes: bool = False,
         with_slopes: bool = False,
+        slopes_along: Sequence[str] = (),
         sparse: bool = True,
         synonyms: Mapping[str, str] | None = None,
     ) -> None:
@@ -85,9 +87,9 @@ class RowFunction:
                 dict.fromkeys([*varying, *wanted, *moved, *(model.feedback if in_time[0] else ())])
             )
             self.steps = self.steps_in(wanted)
-            if with_slopes:
+            if along := varying if with_slopes else tuple(slopes_along):
                 terms += (
-                    Slopes(terms[0] if len(terms) == 1 else Joined(terms), varying, False, False),
+                    Slopes(terms[0] if len(terms) == 1 else Joined(terms), along, False, False),
                 )
             pattern = self._pattern(live) if sparse and self._life_cycle else None
         if pattern is not None and pattern.fast_work is None:

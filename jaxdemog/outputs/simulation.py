@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdemog.matrix import sampling
+from jaxdemog.models.model import LUCK
 from jaxdemog.models.years import value_of
 from jaxdemog.outputs.computed import Computed, Evaluator
 from jaxdemog.outputs.dynamics import Course, year_of
@@ -238,11 +239,18 @@ def over_rows(block: Evaluator, course: Course, function: Callable[..., Any], *m
     return jax.vmap(function, axes)(parameters, *more)
 
 
+def _numbered(block: Evaluator, course: Course, parameters: Sequence[Array]) -> Array:
+    """A row's trajectories, which are the first unless it is given luck of its own."""
+    count, names = course.settings.trajectories, block.form.parameters
+    first = parameters[names.index(LUCK)].astype(int) * count if LUCK in names else 0
+    return first + jnp.arange(count)
+
+
 def fates(block: Evaluator) -> Computed:
     course: Course = block.form.course
 
     def of_row(parameters: list[Array], start: Array) -> Fates:
-        found = paths(course, parameters, start, jnp.arange(course.settings.trajectories))
+        found = paths(course, parameters, start, _numbered(block, course, parameters))
         known = jnp.where(jnp.isnan(found.lowest + found.threshold).any(), jnp.nan, 1)
         half = found.recovered >= 0.5
         time = jnp.where(half[-1], jnp.argmax(half), jnp.inf)
@@ -265,7 +273,7 @@ def long_run(block: Evaluator) -> Computed:
     year, horizon = year_of(course.year), course.settings.horizon
 
     def of_row(parameters: list[Array]) -> tuple[Array, Array]:
-        number = jnp.arange(course.settings.trajectories)
+        number = _numbered(block, course, parameters)
         luck, ones = (
             _Luck(course, number // 2, course.setup(*parameters)[4:]),
             jnp.ones(len(number)),

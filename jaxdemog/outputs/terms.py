@@ -48,9 +48,10 @@ class Joined:
 
 @dataclasses.dataclass(frozen=True)
 class Gradient:
-    """The derivatives along every live parameter, which one pass finds together."""
+    """The derivatives along some live parameters, which one pass finds together."""
 
     of: Term
+    names: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,6 +17,7 @@ from jaxdemog.analysis.calibration.problem import Point, Search
 from jaxdemog.analysis.calibration.reach import REACHED, is_underdetermined, reach
 from jaxdemog.analysis.calibration.result import Calibration
 from jaxdemog.analysis.calibration.targets import read_targets
+from jaxdemog.analysis.decisions.safe_limit import needs_sample, safe_limit
 from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.core.errors import InputError, listed, one_of, warn
 from jaxdemog.core.precision import in_float64
@@ -47,11 +48,14 @@ def calibrate(
     read: ReadOptions | None = None,
     outputs: OutputsLike | None = None,
     parameters: Mapping[Any, Any] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
 ) -> Calibration:
     """Find the values of the `free` parameters that meet `targets`, or that best fit `counts`.
 
-    The other parameters stay at their central values. Where many values meet the targets, the
-    result is the smallest change: the least sum of ``cost * change ** 2``.
+    The other parameters stay at their central values, unless a target is a statistic over their
+    uncertainty, such as ``share_declining``. Where many values meet the targets, the result
+    is the smallest change: the least sum of ``cost * change ** 2``.
 
     Args:
         model: as for `sweep`.
@@ -71,6 +75,7 @@ def calibrate(
         read: overrides for reading the counts.
         outputs: named functions and formulas, as for `sweep`, which the targets can then name.
         parameters: of a plain function, as for `Model`.
+        samples, seed: of the draws, if a target is a statistic of them, as for `optimize`.
 
     >>> result = calibrate("manta", {"growth_rate": 1}, free="sigma_a")
     >>> round(result.parameters["sigma_a"], 4), result.converged
@@ -78,8 +83,22 @@ def calibrate(
     """
     studied = as_studied(model, parameters)
     ranges = read_free(free, studied)
-    aims, function = read_targets({} if targets is None else targets, outputs, studied, ranges)
     relative = one_of("change", change, CHANGES) == "relative"
+    if (
+        isinstance(studied, Model)
+        and isinstance(targets, Mapping)
+        and any(needs_sample(t, studied) for t in targets)
+    ):
+        if counts is not None or outputs is not None or time or count or initial is not None:
+            raise InputError("a statistic is reached by itself: give no counts and no outputs=.")
+        before = np.array([abs(studied.central[name]) for name in ranges])
+        weights = np.sqrt(_costs(costs or {}, list(ranges))) / np.where(
+            relative & (before > 0), before, 1
+        )
+        return safe_limit(studied, targets, ranges, weights, samples, seed)
+    if samples is not None or seed:
+        raise InputError("samples and seed are for a target such as share_declining.")
+    aims, function = read_targets({} if targets is None else targets, outputs, studied, ranges)
     series = None
     if counts is not None:
         if not isinstance(studied, Model):

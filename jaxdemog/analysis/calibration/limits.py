@@ -18,6 +18,7 @@ Free: TypeAlias = str | Sequence[str] | Mapping[str, Range | None]
 Possible: TypeAlias = Callable[[np.ndarray], bool]
 
 MOST_FREE = 100
+_SURVIVAL_ROUNDING = 1e-15
 _DISTANCES = 2.0 ** np.arange(-6, 21)  # probes for a limit, in multiples of the parameter's size
 _HALVINGS = 56  # of the gap between two probes, which leaves less than rounding
 
@@ -50,7 +51,7 @@ def read_free(free: object, model: Inputs) -> dict[str, Range]:
 def no_slope(name: str, why: str) -> InputError:
     """The refusal of a parameter that a gradient cannot steer."""
     return InputError(
-        f"{name} {why}, so it cannot be calibrated. Free another parameter, or compare values of "
+        f"{name} {why}, so a search cannot steer it. Free another parameter, or compare values of "
         f"this one with `jaxdemog sweep --grid {name}=...`."
     )
 
@@ -81,6 +82,13 @@ def stated_limits(free: Mapping[str, Range], model: Inputs) -> np.ndarray:
             raise InputError(f"{name} has no room to move: its range is {low:g} to {high:g}.")
         rows.append((low, high))
     return np.array(rows)
+
+
+def is_possible(parts: Sequence[np.ndarray], ceiling: np.ndarray | float) -> bool:
+    """Whether no entry of `A`, or of `U` and `F`, is negative or missing, nor survival too high."""
+    if not all(np.all((part >= 0) & (part < np.inf)) for part in parts):
+        return False
+    return len(parts) < 2 or all(parts[0].sum(axis=0) <= ceiling + _SURVIVAL_ROUNDING)
 
 
 def narrowed(

@@ -24,7 +24,6 @@ _CANDIDATES = 200  # random points, from which the possible ones become starts
 _LARGE_MODEL = 150
 _INSIDE = 1e-4  # share of its size by which a start is moved off a limit
 _ON_A_LIMIT = 1e-7
-_SURVIVAL_ROUNDING = 1e-15
 _TOLERATED_EXCESS = 1e-10
 _MULTIPLIER_UPDATES = 12
 
@@ -94,9 +93,7 @@ class Search:
     def possible(self, x: np.ndarray) -> bool:
         """Whether no entry is negative or missing, and no stage's survival is above 1."""
         parts = jax.device_get(equations.matrices(self.equations, x, self.given))
-        if not all(np.all((part >= 0) & (part < np.inf)) for part in parts):
-            return False
-        return len(parts) < 2 or all(parts[0].sum(0) <= self.given.ceiling + _SURVIVAL_ROUNDING)
+        return limits.is_possible(parts, self.given.ceiling)
 
     def _set_limits(self) -> None:
         moving = np.flatnonzero(self.moves[: len(self.free)])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -13,6 +12,7 @@ import pandas as pd
 from jaxdemog.core.errors import InputError, at, one_of
 from jaxdemog.inference.estimates import finite_number
 from jaxdemog.io.observations import complete_rows
+from jaxdemog.io.ranges import ends_in, range_headings
 from jaxdemog.io.tables import ReadOptions, Table, read_table
 from jaxdemog.models.distributions import Distribution, Normal, TruncatedNormal, Uniform
 from jaxdemog.report.result import Estimate
@@ -31,7 +31,6 @@ TRAITS = (
     "z",
 )
 _DRAWS_OF_A_FIT = 20_000
-_RANGE = re.compile("(?<=[0-9])\\s*(?::|-|\N{EN DASH}|to)\\s*(?=[0-9.])")
 
 
 def known(name: str, value: Any, read: ReadOptions | None = None) -> Known:
@@ -94,7 +93,7 @@ def species_in(
         one_of("trait", trait, ("species", *TRAITS))
         if f"{column}_min" not in table:
             table.find(column)
-    headings = {trait: _headings(table, columns.get(trait, trait)) for trait in TRAITS}
+    headings = {trait: range_headings(table, columns.get(trait, trait)) for trait in TRAITS}
     headings = {trait: found for trait, found in headings.items() if found}
     if twice := sorted(headings.keys() & shared.keys()):
         raise InputError(f"{twice[0]} is both given and a column of {table.name}. Remove one.")
@@ -107,7 +106,7 @@ def species_in(
     label = columns.get("species", "species")
     used = [column for found in headings.values() for column in found]
     table, notes = complete_rows(table, used, [label])
-    ends = {trait: _ends(table, found) for trait, found in headings.items()}
+    ends = {trait: ends_in(table, found) for trait, found in headings.items()}
     species = []
     for row, name in enumerate(table.text(label)):
         with at(table.place(row)):
@@ -126,31 +125,3 @@ def published_in(
     label, rate = (usual | {one_of("column", key, usual): columns[key] for key in columns}).values()
     table, notes = complete_rows(table, [rate], [label])
     return table.text(label).tolist(), table.numbers(rate).tolist(), notes
-
-
-def _headings(table: Table, name: str) -> list[str]:
-    if f"{name}_min" not in table and f"{name}_max" not in table:
-        return [name] if name in table else []
-    if name in table:
-        raise InputError(f"{table.name} has both {name!r} and its _min or _max. Keep one form.")
-    return [f"{name}_min", f"{name}_max"]
-
-
-def _ends(table: Table, headings: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's low and high, from two columns or from one with cells such as 5 or 5-6."""
-    cells = [_RANGE.split(cell, maxsplit=1) for cell in table.text(headings[0])]
-    if len(headings) == 2 or all(len(parts) == 1 for parts in cells):
-        return table.numbers(headings[0]), table.numbers(headings[-1])
-    ends = []
-    for row, parts in enumerate(cells):
-        # A time of day is what a spreadsheet makes of 5:6, and a comma may mark decimals.
-        if not all(re.fullmatch(r"(0|[1-9]\d*)?([.,]\d+)?", part) for part in parts) or any(
-            re.fullmatch(r"[1-9]\d*,\d{3}", part) for part in parts
-        ):
-            raise InputError(
-                f"{table.place(row)}, column {table.find(headings[0])!r}: "
-                f"{table.text(headings[0])[row]!r} is not a number, or a range such as 5 to 6."
-            )
-        ends.append([float(part.replace(",", ".")) for part in (parts[0], parts[-1])])
-    low, high = np.transpose(ends)
-    return low, high

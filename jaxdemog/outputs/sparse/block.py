@@ -25,7 +25,7 @@ from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, DenseBlock, Form
 from jaxdemog.outputs.computed import Computed
 from jaxdemog.outputs.sparse.graph import Evaluation
 from jaxdemog.outputs.table import are_adult
-from jaxdemog.outputs.terms import Quantity, Term
+from jaxdemog.outputs.terms import Gradient, Quantity
 
 # XLA takes about 10 ms to compile each step that is written out.
 _MOST_UNROLLED, _MOST_UNROLLED_IN_CHAIN = 120, 30
@@ -107,9 +107,9 @@ class SparseBlock(DenseBlock):
                 return found
         return super()._quantity(term)
 
-    def _gradient(self, of: Term, kind: type[DenseBlock] | None = None) -> Computed:
+    def _gradient(self, term: Gradient, kind: type[DenseBlock] | None = None) -> Computed:
         # Repeated squaring has no rule for its derivatives.
-        return super()._gradient(of, kind if self.pattern.plan else DenseBlock)
+        return super()._gradient(term, kind if self.pattern.plan else DenseBlock)
 
     @cached_property
     def _solution(self) -> sparse.Solution:

@@ -1,0 +1,1 @@
+"""`compare` and `optimize`: from uncertainty to a choice."""
