@@ -119,7 +119,11 @@ def minimise_within(
         angle, before = angle if stationary else limits.angle_of(x), slack
     near = np.isclose(x, [limits.low, limits.high], rtol=0, atol=tolerance * limits.size)
     return Found(
-        np.select(list(near), [limits.low, limits.high], x), status, excess > tolerance, force != 0
+        np.select(list(near), [limits.low, limits.high], x),
+        status,
+        excess > tolerance,
+        force != 0,
+        (angle, force, min(penalty, 1e3), units),
     )
 
 

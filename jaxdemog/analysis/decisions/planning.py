@@ -155,7 +155,10 @@ class Planning:
         if found.status != "optimal" or not found.binding.any() or self.sampled.samples == 1:
             return found
         # The search's own sample is a little off. Further ones say by how much, and it goes again.
-        own, *others = (self.sampled.evaluate(found.x, k, quantiles)[0] for k in (0, *range(CHECKS + 1, 2 * CHECKS + 1)))
+        own, *others = (
+            self.sampled.evaluate(found.x, k, quantiles)[0]
+            for k in (0, *range(CHECKS + 1, 2 * CHECKS + 1))
+        )
         levels = levels + np.nan_to_num(own - np.mean(others, axis=0))[self._first :]
         return minimise_within(measured, found.x, self._box, equal, tolerance, found)
 
@@ -209,6 +212,6 @@ class Planning:
         """How the result was checked."""
         count = self.sampled.samples
         checked = f"The search saw {count:,} draws. The values shown are unsmoothed, from "
- f"{CHECKS} fresh samples of that size."
+        checked += f"{CHECKS} fresh samples of that size."
         notes = [note for note in self.sampled.function.notes if "luck" not in note]
         return [checked, *notes] if count > 1 else notes
