@@ -23,6 +23,7 @@ import numpy as np
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.core.folders import require_empty
 from jaxdemog.engine.codes import DOUBTFUL, Batch, span_of
+from jaxdemog.engine.memory import require_disk
 from jaxdemog.engine.parts import DamagedError, check_ending, read_part, replacing, write_part
 from jaxdemog.engine.summary import Summary
 
@@ -184,6 +185,10 @@ def claim(
         _require_unused(folder)
     elif not (folder / LOCK).exists():
         _existing(folder, asked, resume, agrees)
+    if asked["keep_rows"]:
+        stored = (path for parts in (DONE, UNDONE) for path in folder.glob(f"{parts}/*.parquet"))
+        size = asked["rows"], len(asked["columns"]), asked["precision"]
+        require_disk(folder.absolute(), *size, stored)
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / LOCK, blocking=False)
     try:

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -114,6 +115,30 @@ def test_resume_after_a_full_disk(folder, expected, monkeypatch):
             jd.sweep("manta", DESIGN, out=folder)
     assert not list(folder.rglob("*000004*"))
     same(jd.sweep("manta", DESIGN, out=folder, resume=True), expected)
+
+
+def test_rows_that_cannot_fit_on_the_disk_are_refused_at_once(folder, cli):
+    message = cli.error("sweep", "manta", "--samples", "1e14", "--out", folder / "deeper")
+    assert "5,600,000.0 GB" in message
+    assert "--no-rows" in message
+    assert not folder.exists()
+
+
+def test_a_resumed_run_needs_room_only_for_what_is_missing(folder, expected, monkeypatch):
+    def leave_free(size):
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e9, free=size))
+
+    jd.sweep("manta", DESIGN, out=folder)
+    for part in sorted(folder.glob("parts/*"))[:2]:
+        part.unlink()
+    before = contents(folder)
+    leave_free(1024 * 7 * 8)
+    with pytest.raises(jd.InputError, match="GB more in"):
+        jd.sweep("manta", DESIGN, out=folder, resume=True)
+    assert contents(folder) == before
+    leave_free(2 * 1024 * 7 * 8)
+    same(jd.sweep("manta", DESIGN, out=folder, resume=True), expected)
+    assert len(jd.sweep("manta", DESIGN, out=folder.with_name("bare"), keep_rows=False)) == 9000
 
 
 def flip_a_bit(path):
