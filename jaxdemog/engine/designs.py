@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from jaxdemog.core.errors import InputError, checked_seed, one_of, whole_number
 from jaxdemog.core.names import find_name
 from jaxdemog.engine import uniforms
-from jaxdemog.engine.chunk import compile_once, sharding
+from jaxdemog.engine.chunk import Step, first_row, on_every_device
 from jaxdemog.models.dependence import Source
 from jaxdemog.models.model import Inputs
 from jaxdemog.outputs.steps import Extent
@@ -137,16 +137,10 @@ class Sample(Design):
 
     def drawn(self, transform: Callable[..., Any], sets: int, model: Inputs, rows: int) -> Columns:
         """A hashable `transform` of so many `sets` of uniforms for the varying parameters."""
-        with jax.enable_x64(True):
-            dimensions = sets * len(self.varying(model))
-            tables = jax.device_put(uniforms.tables(self.method, self.seed, dimensions, rows))
-        draw = _compiled(transform, self.method, tuple(table.shape for table in tables), rows)
-
-        def columns(start: int) -> Any:
-            with jax.enable_x64(True):
-                return draw(np.array([self.size, start], np.uint64), *tables)
-
-        return columns
+        dimensions, share = sets * len(self.varying(model)), rows // jax.local_device_count()
+        tables = on_every_device(uniforms.tables(self.method, self.seed, dimensions, share))
+        draw = _drawing(transform, self.method, tuple(table.shape for table in tables), share)
+        return lambda start: draw((np.array([self.size, start], np.uint64), *tables))
 
     def record(self, model: Inputs) -> dict[str, Any]:
         sources = [repr(source) for source in model.sources]
@@ -173,14 +167,17 @@ def draw(sources: Iterable[Source], names: Sequence[str], u: Sequence[Array]) ->
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(
+def _drawing(
     transform: Callable[..., Any], method: str, tables: tuple[tuple[int, ...], ...], rows: int
-) -> Callable[..., Any]:
-    def columns(place: Array, *tables: Array) -> Any:
-        return transform(uniforms.uniforms(method, tables, place[0], place[1], rows))
+) -> Step:
+    """Each device draws its own `rows`."""
 
-    shapes = [jax.ShapeDtypeStruct(shape, np.uint64) for shape in ((2,), *tables)]
-    return compile_once(columns, shapes, "float64", out_shardings=sharding())
+    def columns(arguments: Sequence[Array]) -> Any:
+        (size, start), *tables = arguments
+        start += first_row(rows).astype(np.uint64)
+        return transform(uniforms.uniforms(method, tables, size, start, rows))
+
+    return Step(columns, [tuple(jax.ShapeDtypeStruct(s, np.uint64) for s in ((2,), *tables))])
 
 
 class _Given(Design):

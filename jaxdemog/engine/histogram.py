@@ -24,15 +24,6 @@ class Bins:
     def none(cls) -> Bins:
         return cls(0, 0, np.zeros(0, np.int64))
 
-    @classmethod
-    def of(cls, values: np.ndarray, low: float, high: float, most: int) -> Bins:
-        """For float64 `values` whose least is `low` and greatest `high`."""
-        least, greatest = np.array([low, high]).view(np.int64).tolist()
-        shift = _shift(least, greatest, most)
-        keys = values.view(np.int64) >> shift
-        keys -= least >> shift
-        return cls(shift, least >> shift, np.bincount(keys))
-
     def merged(self, other: Bins, most: int) -> Bins:
         if not (self.counts.size and other.counts.size):
             return self if self.counts.size else other
@@ -66,16 +57,6 @@ class Histogram:
     negative: Bins  # of their sizes
     positive: Bins
     special: np.ndarray  # how many are minus infinity, zero and infinity
-
-    @classmethod
-    def of(cls, values: np.ndarray, low: float, high: float, most: int) -> Histogram:
-        """For float64 `values` without NaN, whose least is `low` and greatest `high`."""
-        if low > 0 and high < np.inf and values.size:
-            return cls(Bins.none(), Bins.of(values, low, high, most), np.zeros(3, np.int64))
-        sides = [x[(x > 0) & (x < np.inf)] for x in (-values, values)]
-        bins = [Bins.of(x, x.min(), x.max(), most) if x.size else Bins.none() for x in sides]
-        special = [np.count_nonzero(values == x) for x in (-np.inf, 0, np.inf)]
-        return cls(bins[0], bins[1], np.array(special, np.int64))
 
     def merged(self, other: Histogram, most: int) -> Histogram:
         return Histogram(

@@ -2,31 +2,48 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
-from jaxdemog.core.errors import InputError, one_of, whole_number
-from jaxdemog.engine.chunk import on_every_device, power_of_two
+from jaxdemog.core.errors import InputError, one_of, warn, whole_number
+from jaxdemog.engine.chunk import (
+    copy_rows,
+    covering,
+    cpu_sizes,
+    on_cpu,
+    on_every_device,
+    power_of_two,
+)
 from jaxdemog.engine.codes import Batch, span_of
-from jaxdemog.engine.designs import Columns, Design
-from jaxdemog.engine.program import Program, program_for
-from jaxdemog.engine.summary import RANKED
+from jaxdemog.engine.designs import MOST_ROWS, Columns, Design
+from jaxdemog.engine.memory import is_exhausted
+from jaxdemog.engine.program import Program, Solved, largest_block, program_for
+from jaxdemog.engine.summary import RANKED, Summary
+from jaxdemog.engine.tally import Tally, tile_of
+from jaxdemog.engine.uniforms import LONGEST_TILE
 from jaxdemog.engine.workers import for_each
 from jaxdemog.models.model import Inputs
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.terms import GROWTH_RATE, Quantity
+from jaxdemog.outputs.work import work_of
+
+T = TypeVar("T")
 
 MOST_CHUNK_ROWS = 2**24
 _PART_VALUES = 2**22  # 32 MB: large enough for Parquet, small enough to hold several
-_FEWEST_PART_ROWS = 256
+_FEWEST_PART_ROWS = LONGEST_TILE  # so that drawing can begin at any part
 _AFFORDABLE_VALUES = 2**31
 _MOST_CHUNKS_IN_PART = 64  # a slow model loses little when it is stopped
+_FEWEST_GPU_ROWS = 1024  # small designs share one program
+_lowering = threading.Lock()
 
 
 class PreparedSweep:
@@ -54,11 +71,15 @@ class PreparedSweep:
         self._digest, self.columns = self.function.digest, [*self.varying, *self.outputs]
         if not self.outputs:
             raise InputError("every entry of the matrix is 0, so these outputs have no columns.")
-        most = power_of_two(_MOST_CHUNKS_IN_PART * self.chunk_rows, _FEWEST_PART_ROWS, 2**20)
-        self.part_rows = power_of_two(_PART_VALUES / len(self.columns), _FEWEST_PART_ROWS, most)
+        self._work = work_of(self.function.form)[0]
+        # Parts are the same on every device, because sums are rounded part by part.
+        self.rows_held = power_of_two(_PART_VALUES / len(self.columns), _FEWEST_PART_ROWS, 2**20)
+        most = _MOST_CHUNKS_IN_PART * math.prod(cpu_sizes(self._work))
+        self.part_rows = power_of_two(most, _FEWEST_PART_ROWS, self.rows_held)
+        self._most_chunk = self._most_block = MOST_ROWS
 
     def __getstate__(self) -> dict[str, Any]:
-        made_again = ("function", "program", "_constants", "_inputs")
+        made_again = ("function", "program", "_constants", "_drawings")
         return {key: value for key, value in vars(self).items() if key not in made_again}
 
     @cached_property
@@ -75,23 +96,82 @@ class PreparedSweep:
 
     @cached_property
     def program(self) -> Program:
-        return program_for(self.function.form, len(self.function.constants), self._chunk_size)
+        """Each device's share of a chunk is a power of two, and a whole number of tiles."""
+        form, constants = self.function.form, len(self.function.constants)
+        devices, tile = jax.local_device_count(), tile_of(self.part_rows)
+        most = power_of_two(self._most_chunk / devices, 1, MOST_CHUNK_ROWS)
+        asked = self._chunk_size and covering(-(-self._chunk_size // devices))
+
+        def program(block: int, rows: int = 0) -> Program:
+            return program_for(form, constants, block, max(rows, tile, block) // block)
+
+        if on_cpu():
+            block, blocks = cpu_sizes(self._work)
+            rows = min(asked or block * blocks, most, self._most_block * blocks)
+            return program(min(block, self._most_block), rows)
+        needed = max(covering(-(-self.rows // devices)), _FEWEST_GPU_ROWS)
+        most = min(asked or most, most, needed, self._most_block)
+        return program(largest_block(lambda rows: program(rows).chunk, self._work, most))
+
+    def limit_chunks(self, rows: int) -> None:
+        """Keep chunks within so many `rows`, for a caller that never asks for more at once."""
+        if rows < self._most_chunk:
+            self._most_chunk = rows
+            vars(self).pop("program", None)
+
+    def recovering(self, work: Callable[[Program], T]) -> T:
+        """The result of `work`, which starts again with smaller blocks if memory runs out."""
+        while True:
+            program = self.program
+            try:
+                return work(program)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not is_exhausted(error):
+                    raise
+                if program.block == 1:
+                    raise InputError(
+                        "the device has too little free memory for one row. Stop other programs "
+                        "that use it, or ask for fewer outputs."
+                    ) from error
+            with _lowering:
+                if program.block <= self._most_block:  # or another thread has lowered it already
+                    self._most_block = program.block // 2
+                    vars(self).pop("program", None)
+                    warn(
+                        f"the device ran out of memory with {program.block:,} rows at once, so "
+                        "the run goes on with half as many. The results are the same."
+                    )
 
     @cached_property
     def _constants(self) -> Any:
         return on_every_device(self.function.constants)
 
     @cached_property
-    def _inputs(self) -> Columns:
-        return self.design.columns(self.model, self.chunk_rows, self.precision)
+    def _drawings(self) -> Callable[[int], Columns]:
+        """The design's columns, by the rows in a chunk."""
+        model, design, precision = self.model, self.design, self.precision
+        return functools.cache(lambda rows: design.columns(model, rows, precision))
 
     @property
     def chunk_rows(self) -> int:
         return self.program.chunk.rows
 
+    def solve(self, program: Program, inputs: Sequence[Any], count: int) -> Solved:
+        """Up to one chunk of any rows, which stay on the devices."""
+        return program(self._constants, inputs, count)
+
     def evaluate(self, inputs: Sequence[Any], values: np.ndarray, codes: np.ndarray) -> None:
-        """Fill `values` ``(outputs, rows)`` and `codes`, for up to one chunk of any rows."""
-        self.program(self._constants, inputs, values, codes)
+        """Fill `values` ``(outputs, rows)`` and `codes`, for any rows."""
+
+        def work(program: Program) -> None:
+            size = program.chunk.rows
+            for start in range(0, len(codes), size):
+                rows = slice(start, start + size)
+                given = [x if len(x) == size else np.asarray(x)[rows] for x in inputs]
+                found = self.solve(program, given, len(codes[rows]))
+                _fill(Batch(values, codes).part(rows), found.outputs, found.codes)
+
+        self.recovering(work)
 
     @property
     def parts(self) -> int:
@@ -99,7 +179,7 @@ class PreparedSweep:
 
     def affordable(self, most: int) -> int:
         """A number of rows like these, up to `most`, that takes well under a minute."""
-        return power_of_two(_AFFORDABLE_VALUES / self.program.work, min(most, 1024), most)
+        return power_of_two(_AFFORDABLE_VALUES / self._work, min(most, 1024), most)
 
     def span(self, part: int) -> range:
         return span_of(part, self.part_rows, self.rows)
@@ -134,45 +214,65 @@ class PreparedSweep:
     def agrees_with(self, stored: np.ndarray) -> bool:
         """Whether it gives these rows ``(columns, rows)``, but for slopes across steps."""
         inputs, values = np.split(stored.astype(self.precision), [len(self.varying)])
-        found, size = Batch.empty(len(values), values.shape[1], self.precision), self.chunk_rows
-        for start in range(0, values.shape[1], size):
-            rows = slice(start, start + size)
-            self.evaluate(list(inputs[:, rows]), *found.part(rows))
+        found = Batch.empty(len(values), values.shape[1], self.precision)
+        self.evaluate(list(inputs), *found)
         kept = [name.rpartition(".")[2] not in self.function.steps for name in self.outputs]
         close = np.finfo(self.precision).eps ** 0.6
         return np.allclose(found.values[kept], values[kept], close, close, equal_nan=True)
 
-    def compile(self) -> None:
-        """Compile the drawing and the program side by side."""
-        steps: list[Callable[[], object]] = [
-            self.program.chunk.compiled.ready,
-            lambda: self._inputs(0),
-        ]
+    def compile(self, *more: Callable[[], object]) -> None:
+        """Compile the drawing, the program and `more` side by side."""
 
-        def run(step: int) -> None:
-            steps[step]()
+        def work(program: Program) -> None:
+            steps = [program.chunk.compiled, lambda: self._drawings(program.chunk.rows)(0), *more]
+            for_each(lambda step: steps[step](), range(len(steps)), len(steps))
 
-        for_each(run, range(len(steps)), len(steps))
+        self.recovering(work)
 
     def compute(
         self, span: range, threads: int, progress: Callable[[int], None] | None = None
     ) -> Batch:
-        """These rows. `progress` is told how many are done."""
-        batch = Batch.empty(len(self.columns), len(span), self.precision)
-        columns, size = self._inputs, self.chunk_rows
-        done, lock = 0, threading.Lock()
+        """These rows, which begin a part. `progress` is told how many are done."""
+        batch, lock = Batch.empty(len(self.columns), len(span), self.precision), threading.Lock()
 
-        def one_chunk(offset: int) -> None:
-            nonlocal done
-            values, codes = batch.part(slice(offset, offset + size))
-            inputs = columns(span.start + offset)
-            self.evaluate(inputs, values[len(inputs) :], codes)
-            for row, column in zip(values, inputs, strict=False):
-                row[:] = np.asarray(column)[: len(codes)]
-            if progress is not None:
-                with lock:
-                    done += len(codes)
-                    progress(done)
+        def work(program: Program) -> Batch:
+            size, done = program.chunk.rows, 0
+            columns = self._drawings(size)
 
-        for_each(one_chunk, range(0, len(span), size), threads)
-        return batch
+            def one_chunk(offset: int) -> None:
+                nonlocal done
+                part = batch.part(slice(offset, offset + size))
+                found = self.solve(program, columns(span.start + offset), len(part.codes))
+                _fill(part, [*found.inputs, *found.outputs], found.codes)
+                if progress is not None:
+                    with lock:
+                        done += len(part.codes)
+                        progress(done)
+
+            for_each(one_chunk, range(0, len(span), size), threads)
+            return batch
+
+        return self.recovering(work)
+
+    def tally(self, about: Mapping[str, Any], program: Program) -> Tally:
+        arrays, codes, _ = program.chunk.lowered().out_info
+        return Tally(about, [*program.chunk.shapes[1], *arrays], codes)
+
+    def summarise(self, span: range, about: Mapping[str, Any], threads: int) -> Summary:
+        """These rows' summary. The rows themselves stay on the devices."""
+
+        def work(program: Program) -> Summary:
+            columns = self._drawings(program.chunk.rows)
+
+            def source(start: int, count: int) -> tuple[Sequence[Any], Any]:
+                found = self.solve(program, columns(start), count)
+                return [*found.inputs, *found.outputs], found.codes
+
+            return self.tally(about, program).of(span, source, threads)
+
+        return self.recovering(work)
+
+
+def _fill(batch: Batch, arrays: Sequence[Any], codes: Any) -> None:
+    copy_rows(arrays, batch.values)
+    batch.codes[:] = np.asarray(codes).reshape(-1)[: len(batch.codes)]

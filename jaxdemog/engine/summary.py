@@ -5,18 +5,17 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdemog.engine.codes import STATUS_BITS, Batch, counted
+from jaxdemog.engine.codes import STATUS_BITS
 from jaxdemog.engine.histogram import Bins, Histogram
 
 RANKED = ("elasticity", "matrix_elasticity")
 
 _MOST_BINS, _BINS_IN_ALL = 2**16, 2**22
-_MOST_PREVIEW_ROWS, _PREVIEW_VALUES = 2**17, 2**22
-_SLICE = 2**15  # rows that stay in cache while several passes go over them
 # Elasticities along one loop are equal in theory, and must not be ranked by their rounding.
 _TIE = {"float64": 1e-9, "float32": 1e-4}
 
@@ -24,43 +23,35 @@ _TIE = {"float64": 1e-9, "float32": 1e-4}
 class Moments(NamedTuple):
     """Of the values that are not NaN. The mean and squares are those of the finite ones."""
 
-    defined: int = 0
-    finite: int = 0
-    mean: float = 0.0
-    squares: float = 0.0  # the sum of squared deviations
-    low: float = math.inf
-    high: float = -math.inf
-
-    def merged(self, other: Moments) -> Moments:
-        """By the update of Chan, Golub & LeVeque (1983), which never subtracts large sums."""
-        finite, gap = self.finite + other.finite, other.mean - self.mean
-        share = other.finite / max(finite, 1)
-        return Moments(
-            self.defined + other.defined,
-            finite,
-            self.mean + gap * share,
-            self.squares + other.squares + gap * (gap * self.finite * share),
-            min(self.low, other.low),
-            max(self.high, other.high),
-        )
+    defined: int
+    finite: int
+    mean: float
+    squares: float  # the sum of squared deviations
+    low: float
+    high: float
 
 
-def _describe(values: np.ndarray, most_bins: int) -> tuple[Moments, Histogram]:
-    values = np.ascontiguousarray(values, float)
-    low, high = float(values.min()), float(values.max())
-    if math.isnan(low):
-        values = values[~np.isnan(values)]
-        low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-    finite = values if math.isfinite(low) and math.isfinite(high) else values[np.isfinite(values)]
-    mean, squares = (low if low == high and finite.size else 0.0), 0.0
-    if finite.size and low != high:
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean = float(finite.mean())
-            for start in range(0, len(finite), _SLICE):
-                deviations = finite[start : start + _SLICE] - mean
-                squares += float(np.einsum("i,i->", deviations, deviations))
-    moments = Moments(len(values), len(finite), mean, squares, low, high)
-    return moments, Histogram.of(values, low, high, most_bins)
+def pooled(tiles: np.ndarray) -> np.ndarray:
+    """Counts, means and squares: from ``(columns, 3, parts, tiles)`` to ``(parts, 3, columns)``."""
+    counts, means, squares = tiles.swapaxes(0, 1)
+    count = counts.sum(axis=-1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = (counts * means).sum(axis=-1) / np.maximum(count, 1)
+        gaps = means - mean[..., None]
+        return np.stack([count, mean, (squares + gaps * counts * gaps).sum(-1)]).transpose(2, 0, 1)
+
+
+def _merged(parts: np.ndarray) -> np.ndarray:
+    """In order, by the update of Chan, Golub & LeVeque (1983), which subtracts no large sums."""
+    if len(parts) <= 1:
+        return parts
+    count, mean, squares = parts[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for more, other_mean, other_squares in parts[1:]:
+            gap, share = other_mean - mean, more / np.maximum(count + more, 1)
+            squares = squares + other_squares + gap * (gap * count * share)
+            count, mean = count + more, mean + gap * share
+    return np.array([[count, mean, squares]])
 
 
 def members(about: Mapping[str, Any], family: str) -> list[int]:
@@ -70,56 +61,42 @@ def members(about: Mapping[str, Any], family: str) -> list[int]:
     return [i for i, name in enumerate(about["columns"]) if name in listed]
 
 
-def leaders(values: np.ndarray) -> np.ndarray:
+def leaders(values: Any) -> Any:
     """Which of `values` ``(columns, rows)`` are the largest in size in their row."""
-    sizes = np.abs(values)
+    sizes = abs(values)
     largest = sizes.max(axis=0)
     return (sizes >= largest * (1 - _TIE[values.dtype.name])) & (largest > 0)
 
 
 @dataclasses.dataclass
 class Summary:
-    """Of consecutive rows. Merging parts in order gives the same result wherever they ran."""
+    """Of consecutive parts. They are merged one at a time, however they were grouped in tasks."""
 
-    moments: list[Moments]
+    parts: np.ndarray  # (parts, 3, columns): the count, mean and squares of the finite values
+    ends: np.ndarray  # (columns, 2): the least and the greatest value
     histograms: list[Histogram]
     codes: np.ndarray  # the number of rows with each code
     declining: np.ndarray  # rows that decline, and rows for which that is known
     leading: np.ndarray  # for each column of elasticities, the rows in which it is the largest
     preview: list[np.ndarray]  # a random few of the rows, for figures
 
-    @classmethod
-    def of(cls, batch: Batch, start: int, about: Mapping[str, Any]) -> Summary:
-        """For a `batch` that begins at row `start` of the sweep that `about` describes."""
-        columns, total = about["columns"], about["rows"]
-        values, count = batch.values, len(batch.codes)
-        described = [_describe(column, _bins(len(values))) for column in values]
-        declining = np.zeros(2, np.int64)
-        if about["declining_by"] is not None:
-            i = columns.index(about["declining_by"])
-            below = values[i] < 1 - 8 * np.finfo(values.dtype).eps  # 1, rounded, is stable
-            declining[:] = np.count_nonzero(below), described[i][0].defined
-
-        leading = np.zeros(len(values), np.int64)
-        for found in filter(None, (members(about, family) for family in RANKED)):
-            for at in range(0, count, _SLICE):
-                ahead = leaders(values[found, at : at + _SLICE])
-                leading[found] += [np.count_nonzero(row) for row in ahead]
-
-        kept = min(total, _MOST_PREVIEW_ROWS, _PREVIEW_VALUES // len(values))
-        wanted = (start + count) * kept // total - start * kept // total
-        chosen = np.sort(np.random.default_rng(start).choice(count, wanted, replace=False))
-        moments, histograms = map(list, zip(*described, strict=True))
-        preview = [values[:, chosen]] if wanted else []
-        return cls(moments, histograms, counted(batch.codes), declining, leading, preview)
+    @cached_property
+    def moments(self) -> list[Moments]:
+        found = []
+        sums, ends = _merged(self.parts)[0].T.tolist(), self.ends.tolist()
+        for (finite, *spread), (low, high), bins in zip(sums, ends, self.histograms, strict=True):
+            mean, squares = (low, 0.0) if low == high and finite else spread
+            defined = int(finite) + int(bins.special[0] + bins.special[2])
+            found.append(Moments(defined, int(finite), mean, squares, low, high))
+        return found
 
     def add(self, following: Summary) -> None:
-        most = _bins(len(self.moments))
-        for i, (moments, histogram) in enumerate(
-            zip(following.moments, following.histograms, strict=True)
-        ):
-            self.moments[i] = self.moments[i].merged(moments)
-            self.histograms[i] = self.histograms[i].merged(histogram, most)
+        vars(self).pop("moments", None)
+        self.parts = _merged(np.concatenate([self.parts, following.parts]))
+        both = np.array([self.ends, following.ends])
+        self.ends = np.column_stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)])
+        pairs = zip(self.histograms, following.histograms, strict=True)
+        self.histograms = [a.merged(b, bins_for(len(self.ends))) for a, b in pairs]
         self.codes += following.codes
         self.declining += following.declining
         self.leading += following.leading
@@ -139,7 +116,7 @@ class Summary:
         sides = [side for h in self.histograms for side in (h.negative, h.positive)]
         return {
             "counts": np.array([m[:2] for m in self.moments], np.int64),
-            "moments": np.array([m[2:] for m in self.moments]),
+            "moments": np.column_stack([_merged(self.parts)[0, 1:].T, self.ends]),
             "bin_layout": np.array([(s.shift, s.first, len(s.counts)) for s in sides], np.int64),
             "bins": np.concatenate([side.counts for side in sides]),
             "special": np.array([h.special for h in self.histograms]),
@@ -154,9 +131,9 @@ class Summary:
         layout = arrays["bin_layout"]
         counts = np.split(arrays["bins"], np.cumsum(layout[:-1, 2]))
         sides = [Bins(at[0], at[1], c) for at, c in zip(layout.tolist(), counts, strict=True)]
-        pairs = zip(arrays["counts"].tolist(), arrays["moments"].tolist(), strict=True)
         return cls(
-            [Moments(*whole, *real) for whole, real in pairs],
+            np.vstack([arrays["counts"][:, 1], arrays["moments"][:, :2].T])[None],
+            arrays["moments"][:, 2:],
             list(map(Histogram, sides[::2], sides[1::2], arrays["special"])),
             arrays["codes"],
             arrays["declining"],
@@ -165,5 +142,6 @@ class Summary:
         )
 
 
-def _bins(columns: int) -> int:
+def bins_for(columns: int) -> int:
+    """The most bins for one sign of one column."""
     return min(_MOST_BINS, _BINS_IN_ALL // columns)

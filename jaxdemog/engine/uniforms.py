@@ -16,6 +16,7 @@ from jax import Array, lax
 
 METHODS = ("sobol", "lhs", "random")
 ROW_BITS = 48
+LONGEST_TILE = 256
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = 6  # of the Feistel network; four already make a pseudo-random permutation
@@ -35,7 +36,7 @@ def tables(method: str, seed: int, dimensions: int, rows: int) -> list[np.ndarra
         column = (random[:, bit, None] | np.uint64(2**63)) >> np.uint64(63 - bit)
         scrambled ^= column * (directions >> np.uint64(bit) & np.uint64(1))
     first_points = random[:, 64:]
-    for bit in range((rows & -rows).bit_length() - 1):
+    for bit in range(min(rows & -rows, LONGEST_TILE).bit_length() - 1):
         first_points = np.hstack([first_points, first_points ^ scrambled[:, bit, None]])
     return [scrambled, first_points]
 
@@ -47,7 +48,7 @@ def uniforms(
 
     A Sobol point is the XOR of the direction numbers that the bits of its row select. So every
     aligned tile of 2 ** k rows is the first tile, XOR one number. Tiles are as long as divides
-    `rows`; if `start` is only a multiple of a smaller power of two, only that many rows are right.
+    `rows`, up to `LONGEST_TILE`, and `start` must be a multiple of their length.
     """
     key = tables[0]
     if method == "sobol":

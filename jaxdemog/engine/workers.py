@@ -51,7 +51,7 @@ def in_order(
             pool.shutdown(cancel_futures=True)
 
 
-def for_each(task: Callable[[int], None], numbers: range, threads: int) -> None:
+def for_each(task: Callable[[int], object], numbers: range, threads: int) -> None:
     """Run tasks that return nothing. Each thread takes the next, with no hand-over between."""
     waiting, lock, stop = iter(numbers), threading.Lock(), threading.Event()
 

@@ -19,7 +19,7 @@ CHUNK = 1024
 
 
 def drawn(design, inputs=UNIT, chunk=CHUNK):
-    columns = design._columns(inputs, chunk, "float64")
+    columns = design.columns(inputs, chunk, "float64")
     return np.hstack([columns(start) for start in range(0, len(design), chunk)])[:, : len(design)]
 
 
@@ -33,7 +33,7 @@ def test_direction_numbers_give_scipys_sobol_points():
 
 @given(st.integers(0, 2**63 - 1), st.sampled_from([0, 2**32, 2**47]))
 def test_any_aligned_stretch_of_a_sobol_sample_is_a_net(seed, start):
-    a, b, c = np.array(jd.sample(2**48, seed=seed)._columns(UNIT, CHUNK, "float64")(start))
+    a, b, c = np.array(jd.sample(2**48, seed=seed).columns(UNIT, CHUNK, "float64")(start))
     assert len(set((c * CHUNK).astype(int))) == CHUNK
     for bits in range(11):
         cells = zip((a * 2**bits).astype(int), (b * 2 ** (10 - bits)).astype(int), strict=True)
@@ -58,7 +58,7 @@ def test_samples_are_uniform_independent_and_follow_the_seed(method):
 
 @pytest.mark.parametrize("method", uniforms.METHODS)
 def test_row_numbers_do_not_wrap_at_32_bits(method):
-    columns = jd.sample(2**40, method=method)._columns(UNIT, CHUNK, "float64")
+    columns = jd.sample(2**40, method=method).columns(UNIT, CHUNK, "float64")
     stretches = np.array([columns(start) for start in (0, 2**31, 2**32, 2**33, 2**39)])
     assert len(np.unique(stretches)) == stretches.size
     assert_allclose(stretches.mean(axis=2), 0.5, atol=0.04)
@@ -74,7 +74,7 @@ def test_a_grid_is_the_product_of_its_axes(lengths, chunk):
 
 def test_a_grid_past_32_bits():
     axis = np.arange(10_000)
-    rows = jd.grid(a=axis, b=axis, c=axis)._columns(UNIT, 2, "float64")(1234_5678_9999)
+    rows = jd.grid(a=axis, b=axis, c=axis).columns(UNIT, 2, "float64")(1234_5678_9999)
     assert_array_equal(np.transpose(rows), [[1234, 5678, 9999], [1234, 5679, 0]])
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxdemog.engine.codes import Batch
 from jaxdemog.engine.statistics import describe, rebinned
 from jaxdemog.engine.summary import Summary
+from jaxdemog.engine.tally import summary_of
 
 QUANTILES = [0, 0.001, 0.025, 0.5, 0.975, 1]
 KINDS = {
@@ -22,9 +23,10 @@ KINDS = {
 
 def summarised(values, size):
     summary, about = None, {"columns": ["x"], "rows": len(values), "declining_by": None}
+    about |= {"part_rows": 4096, "precision": "float64"}
     for start in range(0, len(values), size):
         part = values[None, start : start + size]
-        found = Summary.of(Batch(part, np.zeros(part.size, np.int8)), start, about)
+        found = summary_of(Batch(part, np.zeros(part.size, np.int8)), start, about)
         summary.add(found) if summary else (summary := found)
     summary = Summary.from_arrays(summary.to_arrays())
     return summary.moments[0], summary.histograms[0]

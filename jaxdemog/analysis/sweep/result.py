@@ -17,6 +17,7 @@ from jaxdemog.engine.parts import DamagedError
 from jaxdemog.engine.statistics import describe
 from jaxdemog.engine.store import Store
 from jaxdemog.engine.summary import RANKED, Summary, members
+from jaxdemog.engine.tally import summary_of
 from jaxdemog.engine.workers import cores, in_order
 from jaxdemog.matrix.status import TEXTS
 from jaxdemog.outputs.steps import describe_steps
@@ -134,7 +135,7 @@ class SweepResult(Result):
 
         def of_part(start: int) -> Summary:
             part = batch.part(slice(start, start + size))
-            return Summary.of(part, start, self._about)
+            return summary_of(part, start, self._about)
 
         parts = in_order(of_part, range(0, len(self), size), cores())
         summary = next(parts)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import os
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import jax
 from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.analysis.sweep.result import SweepResult
 from jaxdemog.core.errors import InputError, warn
+from jaxdemog.engine.chunk import power_of_two
 from jaxdemog.engine.codes import DOUBTFUL, Batch, counted
 from jaxdemog.engine.designs import Design
 from jaxdemog.engine.memory import require_room
@@ -23,14 +25,16 @@ from jaxdemog.engine.parts import DamagedError
 from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.store import Store, claim
 from jaxdemog.engine.summary import Summary
+from jaxdemog.engine.tally import summary_of, tally_for_host
 from jaxdemog.engine.workers import Progress, cores, feeders, in_order
 from jaxdemog.matrix.status import Status
 from jaxdemog.outputs.requests import OutputsLike
 
 DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
 
-_MOST_PARTS_AT_ONCE = 8
-_TASKS, _MOST_PARTS_IN_TASK = 2048, 128
+_MOST_TASKS_AT_ONCE = 8
+_DASK_TASKS, _MOST_PARTS_IN_TASK = 2048, 128
+_CHUNKS_IN_TASK, _MOST_ROWS_IN_TASK = 64, 2**28  # a device counts in 32 bits
 _CHECKPOINT_SECONDS = 20
 
 
@@ -61,7 +65,8 @@ def sweep(
         keep_rows: if false, only the summary is kept, in memory or in `out`.
         scheduler: a Dask client, cluster or address, to run on many machines.
         precision: "float32" is faster on most GPUs, and right to about six digits.
-        chunk_size: rows computed in one call, rounded up. It does not change the result.
+        chunk_size: rows computed in one call, rounded up. On a GPU it can only lower them. It
+            does not change the result.
         progress: called with the rows done and the rows in all.
         parameters: of a plain function, as for `Model`.
 
@@ -110,19 +115,20 @@ def run(
     about = {**job.record(), "part_rows": job.part_rows, "keep_rows": bool(keep_rows)}
     if out is None and keep_rows:
         require_room(job.rows, len(job.columns), job.precision)
-        with _timed(job, scheduler) as timing:
+        if scheduler is not None:
+            job.limit_chunks(job.part_rows)
+        with _timed(job, scheduler, time.perf_counter()) as timing:
             batch = _in_memory(job, scheduler, tell)
         result = SweepResult({**about, "timing": timing}, batch)
         codes = counted(batch.codes)
     elif out is None:
-        with _timed(job, scheduler) as timing:
-            summary = _streamed(job, about, None, scheduler, tell, timing)
+        summary, timing = _streamed(job, about, None, scheduler, tell)
         result, codes = SweepResult({**about, "timing": timing}, None, summary), summary.codes
     else:
         with claim(out, about, resume, job.agrees_with) as store:
-            job.part_rows = store.manifest["part_rows"]
-            with _timed(job, scheduler) as timing, _advice_on_failure(out):
-                summary = _streamed(job, about, store, scheduler, tell, timing)
+            job.part_rows = about["part_rows"] = store.manifest["part_rows"]
+            with _advice_on_failure(out):
+                summary, timing = _streamed(job, about, store, scheduler, tell)
             store.finish(summary, timing)
         result, codes = SweepResult(store.manifest, store, summary), summary.codes
     warn_of_survival(int(codes[DOUBTFUL:].sum()), job.rows)
@@ -143,10 +149,11 @@ def warn_of_survival(doubtful: int, rows: int) -> None:
 
 
 @contextlib.contextmanager
-def _timed(job: PreparedSweep, scheduler: Any) -> Iterator[dict[str, Any]]:
-    began = time.perf_counter()
+def _timed(
+    job: PreparedSweep, scheduler: Any, began: float, *compiling: Callable[[], object]
+) -> Iterator[dict[str, Any]]:
     if scheduler is None:
-        job.compile()
+        job.compile(*compiling)
     compiled = time.perf_counter()
     timing = {
         "device": device_in_use() if scheduler is None else "a Dask cluster",
@@ -199,78 +206,101 @@ def _in_memory(job: PreparedSweep, scheduler: Any, tell: Progress) -> Batch:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Part:
-    """The task that summarises one part, from its file if that is sound, and stores it."""
+class _Parts:
+    """The task that summarises some consecutive parts, and stores their rows if there is a store."""
 
     job: PreparedSweep
     about: dict[str, Any]
     store: Store | None
     threads: int
-    together: int  # parts in one task, which is 1 if rows are stored
+    together: int
 
-    def __call__(self, first: int) -> tuple[Summary, Batch | None, bool]:
-        """The summary, the rows if they could not be stored from here, and whether it was new."""
-        found = self._one(first)
-        for part in range(first + 1, min(first + self.together, self.job.parts)):
-            found[0].add(self._one(part)[0])
-        return found
+    def __call__(self, first: int) -> tuple[Summary, dict[int, Batch], int]:
+        """The summary, the parts that could not be stored from here, and how many rows are new."""
+        job, parts = self.job, range(first, min(first + self.together, self.job.parts))
+        if self.store is None:
+            span = range(job.span(first).start, job.span(parts[-1]).stop)
+            return job.summarise(span, self.about, self.threads), {}, len(span)
+        is_here, found = self.store.is_here(), dict[int, Batch]()
+        for part in parts if is_here else ():
+            if self.store.path(part).exists():
+                with contextlib.suppress(DamagedError):
+                    found[part] = self.store.load(part, job.columns)
+        new = self._computed([part for part in parts if part not in found])
+        for part, batch in new.items() if is_here else ():
+            self.store.write(part, batch)
+        found |= new
+        summary, *others = (summary_of(found[p], job.span(p).start, self.about) for p in parts)
+        for other in others:
+            summary.add(other)
+        return summary, {} if is_here else new, sum(len(batch.codes) for batch in new.values())
 
-    def _one(self, part: int) -> tuple[Summary, Batch | None, bool]:
-        job, span = self.job, self.job.span(part)
-        store = self.store if self.store is not None and self.store.is_here() else None
-        if store is not None and store.path(part).exists():
-            with contextlib.suppress(DamagedError):
-                batch = store.load(part, job.columns)
-                return Summary.of(batch, span.start, self.about), None, False
-        batch = job.compute(span, self.threads)
-        if store is not None:
-            store.write(part, batch)
-        unstored = batch if store is None and self.store is not None else None
-        return Summary.of(batch, span.start, self.about), unstored, True
+    def _computed(self, parts: list[int]) -> dict[int, Batch]:
+        if not parts:
+            return {}
+        spans = [self.job.span(part) for part in parts]
+        first = spans[0].start
+        batch = self.job.compute(range(first, spans[-1].stop), self.threads)
+        rows = (slice(span.start - first, span.stop - first) for span in spans)
+        return dict(zip(parts, map(batch.part, rows), strict=True))
+
+
+def _parts_in_task(job: PreparedSweep, has_rows: bool, scheduler: Any) -> int:
+    """A task is whole parts and whole chunks, so that no row is computed twice."""
+    if scheduler is not None:
+        # One process merges all the tasks' summaries, which would hold up a large cluster.
+        together = 1 if has_rows else power_of_two(job.parts / _DASK_TASKS, 1, _MOST_PARTS_IN_TASK)
+        job.limit_chunks(together * job.part_rows)
+        return together
+    job.limit_chunks(max(job.rows_held, job.part_rows) if has_rows else _MOST_ROWS_IN_TASK)
+    least = math.lcm(job.chunk_rows, job.part_rows)
+    # Reading the devices' totals takes as long as several chunks.
+    wanted = min(_CHUNKS_IN_TASK * job.chunk_rows, _MOST_ROWS_IN_TASK, job.rows // _tasks_at_once())
+    return least * (1 if has_rows else max(wanted // least, 1)) // job.part_rows
+
+
+def _tasks_at_once() -> int:
+    return min(cores(), _MOST_TASKS_AT_ONCE)
 
 
 def _streamed(
-    job: PreparedSweep,
-    about: dict[str, Any],
-    store: Store | None,
-    scheduler: Any,
-    tell: Progress,
-    timing: dict[str, Any],
-) -> Summary:
-    summary, has_rows = None, store is not None and store.manifest["keep_rows"]
+    job: PreparedSweep, about: dict[str, Any], store: Store | None, scheduler: Any, tell: Progress
+) -> tuple[Summary, dict[str, Any]]:
+    """The summary and the timing."""
+    summary, has_rows, began = None, about["keep_rows"], time.perf_counter()
+    together = _parts_in_task(job, has_rows, scheduler)
     if store is not None:
         store.reopen()
         if not has_rows:
             with contextlib.suppress(DamagedError):
                 summary = store.load_summary()
-    # One process merges all the tasks' summaries, which would hold up a large cluster.
-    together = 1 if has_rows else min(max(job.parts // _TASKS, 1), _MOST_PARTS_IN_TASK)
     parts = range(-(-summary.rows // job.part_rows) if summary else 0, job.parts, together)
-    at_once = max(min(cores(), len(parts), _MOST_PARTS_AT_ONCE), 1)
-    task = _Part(
-        job,
-        about,
-        store if has_rows else None,
-        1 if scheduler else -(-feeders() // at_once),
-        together,
+    at_once = max(
+        min(_tasks_at_once(), len(parts), _MOST_TASKS_AT_ONCE if has_rows else feeders()), 1
     )
-    timing["rows"], saved = 0, time.monotonic()
-    with contextlib.closing(in_order(task, parts, at_once, scheduler)) as results:
-        for part, (found, unstored, new) in zip(parts, results, strict=True):
-            timing["rows"] += found.rows * new
+    threads = 1 if scheduler else -(-feeders() // at_once)
+    task = _Parts(job, about, store if has_rows else None, threads, together)
+
+    def compile_tally() -> None:
+        (tally_for_host(about) if has_rows else job.tally(about, job.program)).step.compiled()
+
+    with (
+        _timed(job, scheduler, began, compile_tally) as timing,
+        contextlib.closing(in_order(task, parts, at_once, scheduler)) as results,
+    ):
+        timing["rows"], saved = 0, time.monotonic()
+        for found, unstored, new in results:
+            timing["rows"] += new
             if summary is None:
                 summary = found
             else:
                 summary.add(found)
-            if store is not None and unstored is not None:
-                store.write(part, unstored)
-            if (
-                store is not None
-                and not has_rows
-                and time.monotonic() > saved + _CHECKPOINT_SECONDS
-            ):
-                store.write_summary(summary)
-                saved = time.monotonic()
+            if store is not None:
+                for part, batch in unstored.items():
+                    store.write(part, batch)
+                if not has_rows and time.monotonic() > saved + _CHECKPOINT_SECONDS:
+                    store.write_summary(summary)
+                    saved = time.monotonic()
             tell(summary.rows, job.rows)
     assert summary is not None
-    return summary
+    return summary, timing
