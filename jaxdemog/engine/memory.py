@@ -79,5 +79,5 @@ def require_disk(
         raise InputError(
             f"{rows:,} rows would take {needed / 1e9:,.1f} GB {'more ' if written else ''}in "
             f"{folder}, and its disk has {disk.free / 1e9:,.1f} GB free. Make room, ask for fewer "
-            "rows or outputs, or keep only their summary with --no-rows (keep_rows=False in Python)."
+            "rows or outputs, or keep only the summary with --no-rows (keep_rows=False in Python)."
         )

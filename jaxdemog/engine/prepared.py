@@ -153,6 +153,11 @@ class PreparedSweep:
         return functools.cache(lambda rows: design.columns(model, rows, precision))
 
     @property
+    def width(self) -> int:
+        """The columns that `evaluate` gives: the outputs, then any slopes."""
+        return len(self.outputs) * (1 + len(self.varying) * self._with_slopes)
+
+    @property
     def chunk_rows(self) -> int:
         return self.program.chunk.rows
 

@@ -4,21 +4,21 @@ Sums are taken over tiles of a fixed number of rows, in a fixed order, and the r
 nothing here depends on how rows are divided among chunks and devices.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdemog.engine.chunk import covering, each, first_row, stacked
+from jaxdemog.engine.chunk import covering, first_row, stacked
 from jaxdemog.engine.codes import DOUBTFUL
 from jaxdemog.engine.summary import leaders
+from jaxdemog.matrix.arrays import take
 
-_FAN = 8  # values that one pass over memory combines
-SPECIAL = 4  # bins for minus infinity, zero, infinity and NaN
+_FAN = 16  # values that one pass over memory adds up
+_SIGN, _INFINITY = np.int64(-(2**63)), np.array(np.inf).view(np.int64)[()]
+SPECIAL = 3  # bins after each ring: for zero, infinity and NaN
 
 
 class Layout(NamedTuple):
@@ -37,8 +37,9 @@ class Totals(NamedTuple):
     nothing moves as the range grows, until the bins have to be widened.
     """
 
-    counts: Any  # (columns * (2 * ring + SPECIAL),)
-    ends: Any  # (columns, signs, 2): the least size, and minus the greatest, of finite numbers
+    counts: Any  # (columns * signs * (ring + SPECIAL),)
+    least: Any  # (columns, signs): the bits of the least size
+    greatest: Any  # and of the greatest finite one, which are 0 if there is none
     shifts: Any  # (columns, signs)
     codes: Any  # rows with each code but 0
     leading: Any  # (columns,)
@@ -46,23 +47,18 @@ class Totals(NamedTuple):
 
     @classmethod
     def none(cls, columns: int, bins: int) -> "Totals":
-        width = 2 * covering(bins) + SPECIAL
+        width = 2 * (covering(bins) + SPECIAL)
         counts = (np.zeros(n, np.int32) for n in (columns * width, 2 * DOUBTFUL, columns, 1))
-        ends, shifts = np.full((columns, 2, 2), np.inf), np.zeros((columns, 2), np.int64)
-        return cls(next(counts), ends, shifts, *counts)
-
-
-def _fold(join: Callable[..., Array], x: Array, term: Callable[[Array], Array]) -> Array:
-    """One pass that shortens the last axis, whose length is a power of two."""
-    parts = [term(part) for part in jnp.split(x, min(_FAN, x.shape[-1]), axis=-1)]
-    while len(parts) > 1:
-        parts = list(map(join, parts[::2], parts[1::2]))
-    return lax.optimization_barrier(parts[0])
+        least, greatest, shifts = (np.full((columns, 2), x, np.int64) for x in (_INFINITY, 0, 0))
+        return cls(next(counts), least, greatest, shifts, *counts)
 
 
 def total(x: Array, term: Callable[[Array], Array] = lambda x: x) -> Array:
-    """The sum of `term` over a tile on the last axis. XLA's own may add in any order."""
-    x = _fold(lax.add, x, term)
+    """The sum of `term` over the last axis, a power of two long. XLA's own may add in any order."""
+    parts = [term(part) for part in jnp.split(x, min(_FAN, x.shape[-1]), axis=-1)]
+    while len(parts) > 1:
+        parts = list(map(lax.add, parts[::2], parts[1::2]))
+    x = lax.optimization_barrier(parts[0])
     return x[..., 0] if x.shape[-1] == 1 else total(x)
 
 
@@ -72,54 +68,50 @@ def code_counts(codes: Array, wanted: Array) -> Array:
     return jnp.zeros(2 * DOUBTFUL, np.int32).at[slots].add(1, mode="drop")
 
 
-def _bits(x: Array) -> Array:
-    return lax.bitcast_convert_type(x, np.int64) & np.int64(2**63 - 1)
+def _ranges(bits: Array) -> tuple[Array, Array, Array]:
+    """The finite values in each tile, and each column's `least` and `greatest`.
 
-
-def _shifts(ends: Array, bins: int) -> Array:
-    """The least shift that covers each sign in so many `bins`."""
-    least, greatest = _bits(ends)[..., :1], _bits(ends)[..., 1:]
-    shift = np.arange(64)
-    return ((greatest >> shift) - (least >> shift) >= bins).sum(axis=-1)
-
-
-def _column(layout: Layout, arguments: tuple[Array, Array, Array]) -> Any:
-    """The moments of each tile, the new ends and shifts, and each value's bin."""
-    (x, ends, offset), ring = arguments, covering(layout.bins)
-    tiles = x.reshape(-1, layout.tile)
-    count = total(tiles, lambda x: jnp.where(lax.is_finite(x), 1.0, 0.0))
-    mean = total(tiles, lambda x: jnp.where(lax.is_finite(x), x, 0)) / jnp.maximum(count, 1)
-    squares = total(tiles, lambda x: jnp.where(lax.is_finite(x), (x - mean[:, None]) ** 2, 0))
-
-    def lesser(a: Array, b: Array) -> Array:
-        return lax.select(a < b, a, b)
-
-    def least(sign: int, end: int) -> Array:
-        def term(x: Array) -> Array:
-            return jnp.where((sign * x > 0) & (sign * x < np.inf), sign * end * x, np.inf)
-
-        return _fold(lesser, x, term).min()
-
-    found = jnp.array([[least(sign, end) for end in (1, -1)] for sign in (-1, 1)])
-    ends = jnp.minimum(ends, found)
-    shifts = _shifts(ends, layout.bins)
-    usual = jnp.where(
-        x < 0, _bits(x) >> shifts[0] & ring - 1, (_bits(x) >> shifts[1] & ring - 1) + ring
+    Integers are reduced in one vectorised pass, which floats are not.
+    """
+    sizes = bits ^ _SIGN, bits  # those of the other sign are negative
+    terms = [jnp.where(size > 0, size, _INFINITY) for size in sizes]
+    terms += [jnp.where(size < _INFINITY, size, 0) for size in sizes]
+    terms.append((bits & ~_SIGN < _INFINITY).astype(np.int64))
+    joins = lax.min, lax.min, lax.max, lax.max, lax.add
+    *ends, count = lax.reduce(
+        terms,
+        [_INFINITY] * 2 + [np.int64(0)] * 3,
+        lambda a, b: [join(x, y) for join, x, y in zip(joins, a, b, strict=True)],
+        (2,),
     )
-    special = jnp.where(x < 0, 0, jnp.where(x == 0, 1, jnp.where(x > 0, 2, 3))) + 2 * ring
-    slots = jnp.where(lax.is_finite(x) & (x != 0), usual, special).astype(np.int32) + offset
-    return jnp.stack([count, mean, squares]), ends, shifts, slots
+    return count, jnp.stack(ends[:2], -1).min(axis=1), jnp.stack(ends[2:], -1).max(axis=1)
+
+
+def _moments(tiles: Array, count: Array) -> Array:
+    mean = total(tiles, lambda x: jnp.where(lax.is_finite(x), x, 0)) / jnp.maximum(count, 1)
+    squares = total(tiles, lambda x: jnp.where(lax.is_finite(x), (x - mean[..., None]) ** 2, 0))
+    return jnp.stack([count, mean, squares], axis=1)
+
+
+def _slots(bits: Array, shifts: Array, ring: int) -> Array:
+    """Where each value is counted."""
+    size, negative = bits & ~_SIGN, bits < 0
+    shift = jnp.where(negative, shifts[:, :1], shifts[:, 1:])
+    usual = lax.shift_right_logical(size, shift) & ring - 1
+    special = jnp.where(size > _INFINITY, ring + 2, ring + 1)
+    slots = jnp.where(size == 0, ring, jnp.where(size < _INFINITY, usual, special))
+    slots += jnp.where(negative, 0, ring + SPECIAL)
+    return slots.astype(np.int32) + 2 * (ring + SPECIAL) * lax.iota(np.int32, len(bits))[:, None]
 
 
 def _widened(totals: Totals, shifts: Array, ring: int) -> Array:
     """The counts so far, in the wider bins of these `shifts`."""
-    counts = totals.counts.reshape(len(shifts), -1)
-    first = (_bits(totals.ends[..., 0]) >> totals.shifts)[..., None]
-    keys = first + (lax.iota(np.int64, ring) - first & ring - 1)
-    slots = (keys >> (shifts - totals.shifts)[..., None] & ring - 1) + np.array([[0], [ring]])
-    column = np.arange(len(shifts))[:, None]
-    empty = counts.at[:, :-SPECIAL].set(0)
-    return empty.at[column, slots.reshape(-1, 2 * ring)].add(counts[:, :-SPECIAL]).ravel()
+    first = (totals.least >> totals.shifts).reshape(-1, 1)
+    slot = lax.iota(np.int64, ring + SPECIAL)
+    keys = first + (slot - first & ring - 1)
+    moved = jnp.where(slot < ring, keys >> (shifts - totals.shifts).reshape(-1, 1) & ring - 1, slot)
+    moved += slot.size * np.arange(len(first))[:, None]
+    return jnp.zeros_like(totals.counts).at[moved.ravel()].add(totals.counts)
 
 
 def reduce(
@@ -127,21 +119,27 @@ def reduce(
 ) -> tuple[Totals, Array, Array]:
     """Add a chunk's first `count` rows to `totals`. Also gives its tiles' moments, and its rows."""
     wanted = first_row(codes.size) + lax.iota(np.int32, codes.size) < count
-    values = jnp.where(wanted, stacked(arrays), np.nan)
-    offsets = np.arange(0, totals.counts.size, totals.counts.size // len(values), np.int32)
-    moments, ends, shifts, slots = each(
-        functools.partial(_column, layout), (values.astype(float), totals.ends, offsets)
-    )
-    must_widen = jnp.any((shifts != totals.shifts) & (totals.ends[..., 0] < np.inf))
-    widen = functools.partial(_widened, totals, shifts, covering(layout.bins))
-    counts = lax.cond(must_widen, widen, lambda: totals.counts).at[slots.ravel()]
+    values = jnp.concatenate([jnp.where(wanted, stacked([x]), np.nan) for x in arrays])
+    values = lax.optimization_barrier(values)
+    doubles, ring = values.astype(float), covering(layout.bins)
+    bits, tiled = lax.bitcast_convert_type(doubles, np.int64), (len(values), -1, layout.tile)
+    finite, least, greatest = _ranges(bits.reshape(tiled))
+    moments = _moments(doubles.reshape(tiled), finite.astype(float))
+
+    least, greatest = jnp.minimum(least, totals.least), jnp.maximum(greatest, totals.greatest)
+    spans = (greatest[..., None] >> np.arange(64)) - (least[..., None] >> np.arange(64))
+    shifts = (spans >= layout.bins).sum(axis=-1)
+    must_widen = jnp.any((shifts != totals.shifts) & (totals.greatest > 0))
+    counts = lax.cond(must_widen, lambda: _widened(totals, shifts, ring), lambda: totals.counts)
+    counts = counts.at[_slots(bits, shifts, ring).ravel()]
     counts = counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
 
     leading, declining = totals.leading, totals.declining
-    for family in map(np.array, layout.families):
-        leading = leading.at[family].add(leaders(values[family]).sum(axis=1, dtype=np.int32))
+    for family in layout.families:
+        ahead = leaders(take(values, list(family))).sum(axis=1, dtype=np.int32)
+        leading = leading.at[np.array(family)].add(ahead)
     if layout.declining is not None:
         below = values[layout.declining] < 1 - 8 * np.finfo(values.dtype).eps  # 1, rounded
         declining += below.sum(dtype=np.int32)
     coded = totals.codes + code_counts(codes.ravel(), wanted)
-    return Totals(counts, ends, shifts, coded, leading, declining), moments[None], values
+    return Totals(counts, least, greatest, shifts, coded, leading, declining), moments[None], values

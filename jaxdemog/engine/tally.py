@@ -86,14 +86,16 @@ class Tally:
 
     def _read(self, totals: Totals) -> Summary:
         """The extremes, histograms and counts of one device."""
-        sizes, counts = np.abs(totals.ends), totals.counts.reshape(len(totals.ends), -1)
-        keys = (sizes.view(np.int64) >> totals.shifts[..., None]).tolist()
+        bits = np.stack([totals.least, totals.greatest], axis=-1)
+        sizes, keys = bits.view(np.float64), (bits >> totals.shifts[..., None]).tolist()
+        counts = totals.counts.reshape(len(bits), 2, -1)
         histograms, ends = [], np.empty((len(counts), 2))
         for i, column in enumerate(counts):
-            special, sides = column[-SPECIAL:-1].astype(np.int64), [Bins.none(), Bins.none()]
+            zeros, infinite, _ = column[:, -SPECIAL:].T.tolist()
+            special, sides = np.array([infinite[0], sum(zeros), infinite[1]]), [Bins.none()] * 2
             seen = [x for x, n in zip((-np.inf, 0.0, np.inf), special, strict=True) if n]
-            for side, ring in enumerate(column[:-SPECIAL].reshape(2, -1)):
-                if sizes[i, side, 0] < np.inf:
+            for side, ring in enumerate(column[:, :-SPECIAL]):
+                if totals.greatest[i, side]:
                     (first, last), shift = keys[i][side], int(totals.shifts[i, side])
                     used = np.roll(ring, -(first % len(ring)))[: last - first + 1]
                     sides[side] = Bins(shift, first, used.astype(np.int64))
@@ -101,7 +103,7 @@ class Tally:
             histograms.append(Histogram(sides[0], sides[1], special))
             ends[i] = min(seen, default=np.inf), max(seen, default=-np.inf)
         by = self._layout.declining
-        known = 0 if by is None else counts[by, :-1].sum()
+        known = 0 if by is None else counts[by, :, :-1].sum()
         declining = np.array([totals.declining[0], known], np.int64)
         codes, leading = totals.codes.astype(np.int64), totals.leading.astype(np.int64)
         return Summary(np.zeros((0, 3, len(ends))), ends, histograms, codes, declining, leading, [])

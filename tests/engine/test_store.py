@@ -165,12 +165,16 @@ def test_damage_is_noticed_and_redone(folder, expected, damage):
     same(jd.sweep("manta", DESIGN, out=folder, resume=True), expected)
 
 
-@pytest.mark.parametrize(("tasks", "then"), [(9, 5), (4, 6)])
-def test_a_run_without_rows_resumes_from_its_summary(folder, expected, monkeypatch, tasks, then):
-    monkeypatch.setattr(sweep, "_TASKS", tasks)
+@pytest.mark.parametrize(("chunk_size", "then"), [(2048, 6144), (None, 9000)])
+def test_a_run_without_rows_resumes_from_its_summary(
+    folder, expected, monkeypatch, chunk_size, then
+):
+    monkeypatch.setattr(sweep, "_CHUNKS_IN_TASK", 1)
     monkeypatch.setattr(sweep, "_CHECKPOINT_SECONDS", -1)
     with pytest.raises(KeyboardInterrupt):
-        jd.sweep("manta", DESIGN, out=folder, keep_rows=False, progress=stop_after(4000))
+        jd.sweep(
+            "manta", DESIGN, out=folder, keep_rows=False, chunk_size=1, progress=stop_after(4000)
+        )
     seen = []
     jd.sweep(
         "manta",
@@ -178,9 +182,10 @@ def test_a_run_without_rows_resumes_from_its_summary(folder, expected, monkeypat
         out=folder,
         keep_rows=False,
         resume=True,
+        chunk_size=chunk_size,
         progress=lambda n, _: seen.append(n),
     )
-    assert seen[0] == then * 1024
+    assert seen[0] == then
     means = expected.iloc[:, :-1].mean()
     assert_allclose(jd.open_sweep(folder).summary()["mean"], means, rtol=1e-13)
     assert not list(folder.rglob("*.parquet"))

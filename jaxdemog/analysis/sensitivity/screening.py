@@ -23,9 +23,11 @@ from jaxdemog.analysis.sensitivity.study import (
     spread,
     swapped,
 )
+from jaxdemog.analysis.sensitivity.sums import Summing
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.engine.designs import Sample, draw
 from jaxdemog.engine.prepared import PreparedSweep
+from jaxdemog.engine.reducing import total
 from jaxdemog.engine.workers import Progress
 from jaxdemog.models.dependence import Single, Source
 from jaxdemog.models.distributions import Distribution, Integer, LogUniform, Normal, Uniform
@@ -80,8 +82,8 @@ def screen(
     return ScreeningResult(study, study.groups, found, measures)
 
 
-def _moments(values: np.ndarray) -> Sums:
-    return {"values": values.sum(axis=1), "squares": np.einsum("or,or->o", values, values)}
+def _moments(values: Array) -> dict[str, Array]:
+    return {"values": total(values), "squares": total(values, jnp.square)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +95,21 @@ class _HalfSteps:
         steps = [jnp.where(x < 0.5, 0.5, -0.5) for x in u]
         moved = [x + step for x, step in zip(u, steps, strict=True)]
         return [draw(self.sources, self.names, u), draw(self.sources, self.names, moved), steps]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Effects:
+    firsts: tuple[int, ...]  # the first parameter of each group
+
+    def __call__(self, values: Array, drawn: Any) -> dict[str, Array]:
+        steps = jnp.stack([drawn[2][i] for i in self.firsts])
+        effects = (values[1:] - values[0]) / steps[:, None]
+        return {
+            **_moments(values[0]),
+            "effects": total(effects),
+            "sizes": total(effects, jnp.abs),
+            "effect_squares": total(effects, jnp.square),
+        }
 
 
 class _Morris(Study):
@@ -112,16 +129,8 @@ class _Morris(Study):
     def points(self, drawn: Any) -> list[Sequence[Any]]:
         return [drawn[0], *swapped(drawn[0], drawn[1], self.sweep.varying, self.groups)]
 
-    def sums(self, values: np.ndarray, drawn: Any, rows: slice) -> Sums:
-        firsts = [self.sweep.varying.index(names[0]) for names in self.groups.values()]
-        steps = np.array([np.asarray(drawn[2][i])[rows] for i in firsts])
-        effects = (values[1:] - values[0]) / steps[:, None]
-        return {
-            **_moments(values[0]),
-            "effects": effects.sum(axis=2),
-            "sizes": np.abs(effects).sum(axis=2),
-            "effect_squares": np.einsum("kor,kor->ko", effects, effects),
-        }
+    def summing(self) -> Summing:
+        return _Effects(tuple(self.sweep.varying.index(names[0]) for names in self.groups.values()))
 
     def statistics(self, sums: Sums) -> Sums:
         (mean, variance), count = spread(sums, 1), sums["count"]
@@ -171,6 +180,17 @@ class _Scales:
         return [values, scales]
 
 
+def _slope_sums(values: Array, drawn: Any) -> dict[str, Array]:
+    """`values` are the outputs, and after them their slopes along each parameter."""
+    slopes = values[1:]
+    return {
+        **_moments(values[0]),
+        "slopes": total(slopes),
+        "slope_squares": total(slopes, jnp.square),
+        "bounds": total(slopes * jnp.stack(drawn[1])[:, None], jnp.square),
+    }
+
+
 class _Derivatives(Study):
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -182,25 +202,8 @@ class _Derivatives(Study):
     def points(self, drawn: Any) -> list[Sequence[Any]]:
         return [drawn[0]]
 
-    def values_at(
-        self, points: Sequence[Sequence[Any]], rows: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs, and after them their slopes along each parameter."""
-        values = np.empty((1 + len(self.groups), len(self.centre), rows))
-        codes = np.empty((1, rows), np.int8)
-        self.sweep.evaluate(points[0], values.reshape(-1, rows), codes[0])
-        values[0] -= self.centre[:, None]
-        return values, codes
-
-    def sums(self, values: np.ndarray, drawn: Any, rows: slice) -> Sums:
-        slopes = values[1:]
-        scaled = slopes * np.array([np.asarray(scale)[rows] for scale in drawn[1]])[:, None]
-        return {
-            **_moments(values[0]),
-            "slopes": slopes.sum(axis=2),
-            "slope_squares": np.einsum("kor,kor->ko", slopes, slopes),
-            "bounds": np.einsum("kor,kor->ko", scaled, scaled),
-        }
+    def summing(self) -> Summing:
+        return _slope_sums
 
     def statistics(self, sums: Sums) -> Sums:
         (mean, variance), count = spread(sums, 1), sums["count"]
@@ -217,8 +220,7 @@ class _Derivatives(Study):
         bounds, smooth = found["total_bound"], _smooth(self.sweep.model.sources)
         # Total indices add up to at least 1, and so must their bounds.
         bounds[..., (bounds[3].sum(axis=0) < 0.99) | (np.nansum(bounds[0], axis=0) == 0)] = np.nan
-        lines = min(max(len(self.design) // 256, 4), 64, self.sweep.chunk_rows)
-        base = [np.asarray(column)[:lines] for column in self.draws(0)[0]]
+        base = self.first_rows(min(max(len(self.design) // 256, 4), 64))[0]
         stepped = self.sweep.function.steps_in(self.sweep.varying)
         for i, name in enumerate(self.sweep.varying):
             if name in stepped:
@@ -238,11 +240,8 @@ class _Derivatives(Study):
         x = known.quantile(np.linspace(0.001, 0.999, _POINTS_ON_LINE))
         columns = [np.repeat(column, len(x)) for column in base]
         columns[i] = np.tile(x, len(base[0]))
-        size, pieces = self.sweep.chunk_rows, []
-        for start in range(0, len(columns[0]), size):
-            point = [column[start : start + size] for column in columns]
-            pieces.append(self.values_at([point], len(point[0]))[0][[0, 1 + i]])
-        values, slopes = np.concatenate(pieces, axis=2).reshape(2, len(self.centre), -1, len(x))
+        found = self.values_at(columns, len(columns[0]))
+        values, slopes = found.reshape(-1, len(self.centre), len(base[0]), len(x))[[0, 1 + i]]
         steepest = np.maximum(np.abs(slopes[..., 1:]), np.abs(slopes[..., :-1]))
         with np.errstate(invalid="ignore"):
             unexplained = np.abs(np.diff(values)) - 1.5 * steepest * np.diff(x)

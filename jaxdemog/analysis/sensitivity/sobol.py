@@ -11,6 +11,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,9 +27,11 @@ from jaxdemog.analysis.sensitivity.study import (
     spread,
     swapped,
 )
+from jaxdemog.analysis.sensitivity.sums import Summing
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.engine.designs import Sample, draw
 from jaxdemog.engine.prepared import PreparedSweep
+from jaxdemog.engine.reducing import total
 from jaxdemog.engine.workers import Progress
 from jaxdemog.models.dependence import Source
 from jaxdemog.outputs.requests import OutputsLike
@@ -97,6 +100,25 @@ class _TwoSamples:
         return [draw(self.sources, self.names, half) for half in halves]
 
 
+def _sums(values: Array, drawn: Any) -> dict[str, Array]:
+    a, b, change = values[0], values[1], values[2:] - values[0]
+    return {
+        "values": total(a + b),
+        "squares": total(a * a + b * b),
+        "change": total(change),
+        "products": total(change * b),
+        "jumps": total(change * change),
+    }
+
+
+def _sums_with_pairs(values: Array, drawn: Any) -> dict[str, Array]:
+    k = len(values) // 2 - 1
+    # Both changes share only the pair's interaction, so this estimates it directly.
+    joint = jnp.einsum("ior,jor->ijo", values[2 : 2 + k] - values[0], values[2 + k :] - values[1])
+    pairs = (joint + joint.transpose(1, 0, 2))[np.triu_indices(k, 1)] / 2
+    return {**_sums(values[: 2 + k], drawn), "pairs": pairs}
+
+
 class _Sobol(Study):
     def __init__(
         self,
@@ -122,21 +144,8 @@ class _Sobol(Study):
         mirrored = swapped(b, a, names, self.groups) if self._second_order else []
         return [a, b, *swapped(a, b, names, self.groups), *mirrored]
 
-    def sums(self, values: np.ndarray, drawn: Any, rows: slice) -> Sums:
-        k, both = len(self.groups), values[:2]
-        change = values[2 : 2 + k] - values[0]
-        sums = {
-            "values": both.sum(axis=(0, 2)),
-            "squares": np.einsum("por,por->o", both, both),
-            "change": change.sum(axis=2),
-            "products": np.einsum("kor,or->ko", change, values[1]),
-            "jumps": np.einsum("kor,kor->ko", change, change),
-        }
-        if self._second_order:
-            # Both changes share only the pair's interaction, so this estimates it directly.
-            joint = np.einsum("ior,jor->ijo", change, values[2 + k :] - values[1])
-            sums["pairs"] = (joint + joint.transpose(1, 0, 2))[np.triu_indices(k, 1)] / 2
-        return sums
+    def summing(self) -> Summing:
+        return _sums_with_pairs if self._second_order else _sums
 
     def statistics(self, sums: Sums) -> Sums:
         mean, variance = spread(sums, 2)

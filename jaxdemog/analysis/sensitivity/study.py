@@ -6,20 +6,27 @@ from leaving out one section at a time.
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxdemog.analysis.sensitivity.sums import Plan, Summing, step_for
 from jaxdemog.analysis.sweep.run import warn_of_survival
 from jaxdemog.core.errors import InputError, checked_seed, one_of, real_number, warn, whole_number
-from jaxdemog.engine.chunk import power_of_two
-from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS, counted
-from jaxdemog.engine.designs import MOST_ROWS, Sample
+from jaxdemog.engine.chunk import covering, power_of_two
+from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS
+from jaxdemog.engine.designs import MOST_ROWS, Columns, Sample
+from jaxdemog.engine.memory import device_bytes
 from jaxdemog.engine.prepared import PreparedSweep
+from jaxdemog.engine.program import Program
+from jaxdemog.engine.tally import tile_of
+from jaxdemog.engine.uniforms import LONGEST_TILE
 from jaxdemog.engine.workers import Progress, feeders, in_order
 from jaxdemog.matrix.status import TEXTS, Status
 from jaxdemog.report.result import Estimate
@@ -27,6 +34,9 @@ from jaxdemog.report.result import Estimate
 FEWEST_SAMPLES, MOST_OUTPUTS = 32, 500
 _SECTIONS = 16
 _TASKS, _MOST_CHUNKS_IN_TASK = 256, 64
+_SUMS_IN_TASK = 2**22
+# With its copies and the differences between points, in each of two chunks that are under way.
+_BYTES_FOR_VALUE = 128
 
 # Arrays with the outputs on their last axis.
 Sums = dict[str, np.ndarray]
@@ -81,8 +91,7 @@ class Study(ABC):
         self.sweep, self.design = sweep, design
         self.failed = _policy(failed, sweep.outputs)
         self.section_rows = power_of_two(len(design) / _SECTIONS, 1, MOST_ROWS)
-        chunks = len(design) // sweep.chunk_rows
-        self._task_rows = sweep.chunk_rows * min(max(chunks // _TASKS, 1), _MOST_CHUNKS_IN_TASK)
+        self._tile = min(self.section_rows, tile_of(sweep.part_rows))
         self.centre = np.zeros(len(sweep.outputs))
         self.evaluations = self.failures = 0
         self.notes: list[str] = []
@@ -96,86 +105,111 @@ class Study(ABC):
         """Each set of parameter columns at which the outputs are needed."""
 
     @abstractmethod
-    def sums(self, values: np.ndarray, drawn: Any, rows: slice) -> Sums:
-        """From `values` ``(points, outputs, rows)``, which are 0 in rows that are dropped."""
+    def summing(self) -> Summing:
+        """A hashable JAX function that takes the sums over one tile of rows."""
 
     @abstractmethod
     def statistics(self, sums: Sums) -> Sums:
         """What is estimated. The sums include "count", the rows that were used."""
 
-    def values_at(
-        self, points: Sequence[Sequence[Any]], rows: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs ``(points, outputs, rows)``, less `centre`, and their codes."""
-        values = np.empty((len(points), len(self.centre), rows))
-        codes = np.empty((len(points), rows), np.int8)
-        for point, found, code in zip(points, values, codes, strict=True):
-            self.sweep.evaluate(point, found, code)
-        values -= self.centre[:, None]
-        return values, codes
+    def values_at(self, point: Sequence[Any], rows: int) -> np.ndarray:
+        """The outputs, and any slopes after them, on the host: ``(columns, rows)``."""
+        values = np.empty((self.sweep.width, rows))
+        self.sweep.evaluate(point, values, np.empty(rows, np.int8))
+        return values
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "draws"}
+        return {key: value for key, value in vars(self).items() if key != "_drawings"}
 
     @cached_property
-    def draws(self) -> Callable[[int], Any]:
-        return self.design.drawn(*self.drawing(), self.sweep.model, self.sweep.chunk_rows)
+    def _drawings(self) -> Callable[[int], Columns]:
+        """What is drawn, by the rows in a chunk."""
+        drawn = functools.partial(self.design.drawn, *self.drawing(), self.sweep.model)
+        return functools.cache(drawn)
+
+    def first_rows(self, rows: int) -> Any:
+        """What is drawn for the design's first `rows`, on the host."""
+
+        def work(program: Program) -> Any:
+            starts = range(0, rows, program.chunk.rows)
+            chunks = map(self._drawings(program.chunk.rows), starts)
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *chunks)
+
+        return self.sweep.recovering(work)
 
     def run(self, scheduler: Any, progress: Progress | None) -> dict[str, np.ndarray]:
         """Each statistic's value, standard error and interval, on the first axis."""
-        n = len(self.design)
+        n, outputs = len(self.design), len(self.centre)
+        task_rows = self._task_rows()
         # Sums are taken around a typical value, so that a large mean costs no precision.
-        first = self.points(self.draws(0))[:1]
-        pilot = self.values_at(first, min(n, self.sweep.chunk_rows, 256))[0][0]
+        few = min(n, LONGEST_TILE)
+        pilot = self.values_at(self.points(self.first_rows(few))[0], few)[:outputs]
         self.centre = np.array(
             [np.median(x[np.isfinite(x)] if np.isfinite(x).any() else 0) for x in pilot]
         )
 
         sections: dict[int, Sums] = {}
         counts = np.zeros((2, 2 * DOUBTFUL), np.int64)
-        starts = range(0, n, self._task_rows)
-        tasks = in_order(self._task, starts, feeders(), scheduler)
-        for start, (found, more) in zip(starts, tasks, strict=True):
+        starts = range(0, n, task_rows)
+        tasks = in_order(functools.partial(self._task, task_rows), starts, feeders(), scheduler)
+        for start, (tiles, more) in zip(starts, tasks, strict=True):
             counts += more
-            for section, sums in found.items():
-                _add(sections, section, sums)
+            self._add(sections, start, tiles)
             if counts[1].any() and self.failed is None:
                 tasks.close()
-                raise InputError(_refusal(counts, start + self._task_rows >= n))
+                raise InputError(_refusal(counts, start + task_rows >= n))
             if progress is not None:
-                progress(min(start + self._task_rows, n), n)
+                progress(min(start + task_rows, n), n)
         self._report(counts)
         return self._jackknife(list(sections.values()))
 
-    def _task(self, start: int) -> tuple[dict[int, Sums], np.ndarray]:
-        """Sums by section, and the codes of all evaluations and of those that failed."""
-        n, size, draws = len(self.design), self.sweep.chunk_rows, self.draws
-        sections: dict[int, Sums] = {}
-        counts = np.zeros((2, 2 * DOUBTFUL), np.int64)
-        for first in range(start, min(start + self._task_rows, n), size):
-            drawn, rows = draws(first), min(size, n - first)
-            values, codes = self.values_at(self.points(drawn), rows)
-            counts[0] += counted(codes)
-            bad, used = ~np.isfinite(values), None
-            if bad.any():
-                per_point = bad.any(axis=1).reshape(len(codes), -1, rows).any(axis=1)
-                counts[1] += counted(codes[per_point])
-                if isinstance(self.failed, list):
-                    values = np.where(bad, (self.failed - self.centre)[:, None], values)
-                else:
-                    used = ~bad.any(axis=0)
-                    values = np.where(used, values, 0)
-            for section, part in self._sections(first, rows):
-                count = part.stop - part.start if used is None else used[:, part].sum(axis=1)
-                sums = self.sums(values[..., part], drawn, part)
-                _add(sections, section, {**sums, "count": np.full(len(self.centre), count, float)})
-        return sections, counts
+    def _task_rows(self) -> int:
+        """Whole chunks, which are small enough to hold the outputs at every point."""
+        sweep, outputs, devices = self.sweep, len(self.centre), jax.local_device_count()
+        points = 2 * len(sweep.varying) + 2  # at most
+        sweep.limit_chunks(devices * device_bytes() // (_BYTES_FOR_VALUE * points * outputs))
+        affordable = _SUMS_IN_TASK * self._tile / (points**2 * outputs)
+        wanted = min(len(self.design) / _TASKS, affordable) / sweep.chunk_rows
+        chunks = power_of_two(wanted, 1, _MOST_CHUNKS_IN_TASK)
+        rows = math.lcm(chunks * sweep.chunk_rows, LONGEST_TILE)
+        sweep.limit_chunks(rows)  # a Dask worker may have a larger device
+        return rows
 
-    def _sections(self, first: int, rows: int) -> Iterator[tuple[int, slice]]:
-        size = self.section_rows
-        for section in range(first // size, (first + rows - 1) // size + 1):
-            begin = section * size - first
-            yield section, slice(max(begin, 0), min(begin + size, rows))
+    def _task(self, rows: int, start: int) -> tuple[Sums, np.ndarray]:
+        """Sums by tile, and the codes of all evaluations and of those that failed."""
+        n, replaces = len(self.design), isinstance(self.failed, list)
+        stop, stand_ins = min(start + rows, n), np.array(self.failed) if replaces else self.centre
+
+        def work(program: Program) -> tuple[Sums, np.ndarray]:
+            size, found, step = program.chunk.rows, [], None
+            reached = min(size // jax.local_device_count(), covering(n))
+            plan = Plan(self.summing(), self._tile, reached, replaces)
+            for first in range(start, stop, size):
+                drawn, count = self._drawings(size)(first), min(size, stop - first)
+                solved = [self.sweep.solve(program, x, count) for x in self.points(drawn)]
+                arguments = (
+                    (np.int32(count), self.centre, stand_ins),
+                    [array for one in solved for array in one.outputs],
+                    [one.codes for one in solved],
+                    drawn,
+                )
+                step = step or step_for(plan, arguments)
+                found.append(step(*arguments))
+            tiles, counts = jax.tree.map(lambda *x: np.concatenate(x), *jax.device_get(found))
+            used = -(-(stop - start) // self._tile)
+            return {key: sums[:used] for key, sums in tiles.items()}, counts.sum(axis=0)
+
+        return self.sweep.recovering(work)
+
+    def _add(self, sections: dict[int, Sums], start: int, tiles: Sums) -> None:
+        """Tile by tile, so that rounding does not depend on how they were grouped."""
+        size, first = self.section_rows // self._tile, start // self._tile
+        for section in range(first // size, (first + len(tiles["count"]) - 1) // size + 1):
+            own = slice(max(section * size - first, 0), (section + 1) * size - first)
+            sums = sections.setdefault(section, {})
+            for key, more in tiles.items():
+                so_far = sums.get(key, np.zeros_like(more[0]))
+                sums[key] = np.concatenate([so_far[None], more[own]]).cumsum(axis=0)[-1].copy()
 
     def _report(self, counts: np.ndarray) -> None:
         self.evaluations, self.failures = counts.sum(axis=1).tolist()
@@ -250,11 +284,6 @@ def _policy(failed: Failed, outputs: Sequence[str]) -> str | list[float] | None:
             f"failed needs one number for each output ({', '.join(outputs[:12])}), in that order."
         )
     return values
-
-
-def _add(sections: dict[int, Sums], section: int, sums: Sums) -> None:
-    earlier = sections.get(section)
-    sections[section] = {k: earlier[k] + v for k, v in sums.items()} if earlier else sums
 
 
 def _failures(counts: np.ndarray, whole: bool = True) -> str:

@@ -207,7 +207,7 @@ def _in_memory(job: PreparedSweep, scheduler: Any, tell: Progress) -> Batch:
 
 @dataclasses.dataclass(frozen=True)
 class _Parts:
-    """The task that summarises some consecutive parts, and stores their rows if there is a store."""
+    """The task that summarises some consecutive parts, and stores their rows in any `store`."""
 
     job: PreparedSweep
     about: dict[str, Any]
