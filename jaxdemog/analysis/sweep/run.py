@@ -215,12 +215,12 @@ class _Parts:
     threads: int
     together: int
 
-    def __call__(self, first: int) -> tuple[Summary, dict[int, Batch], int]:
-        """The summary, the parts that could not be stored from here, and how many rows are new."""
+    def __call__(self, first: int) -> tuple[list[Summary], dict[int, Batch], int]:
+        """Summaries, the parts that could not be stored from here, and how many rows are new."""
         job, parts = self.job, range(first, min(first + self.together, self.job.parts))
         if self.store is None:
             span = range(job.span(first).start, job.span(parts[-1]).stop)
-            return job.summarise(span, self.about, self.threads), {}, len(span)
+            return [job.summarise(span, self.about, self.threads)], {}, len(span)
         is_here, found = self.store.is_here(), dict[int, Batch]()
         for part in parts if is_here else ():
             if self.store.path(part).exists():
@@ -230,10 +230,8 @@ class _Parts:
         for part, batch in new.items() if is_here else ():
             self.store.write(part, batch)
         found |= new
-        summary, *others = (summary_of(found[p], job.span(p).start, self.about) for p in parts)
-        for other in others:
-            summary.add(other)
-        return summary, {} if is_here else new, sum(len(batch.codes) for batch in new.values())
+        summaries = [summary_of(found[part], job.span(part).start, self.about) for part in parts]
+        return summaries, {} if is_here else new, sum(len(batch.codes) for batch in new.values())
 
     def _computed(self, parts: list[int]) -> dict[int, Batch]:
         if not parts:
@@ -291,10 +289,9 @@ def _streamed(
         timing["rows"], saved = 0, time.monotonic()
         for found, unstored, new in results:
             timing["rows"] += new
-            if summary is None:
-                summary = found
-            else:
-                summary.add(found)
+            summary = summary or found.pop(0)
+            for following in found:
+                summary.add(following)
             if store is not None:
                 for part, batch in unstored.items():
                     store.write(part, batch)
