@@ -68,6 +68,10 @@ def code_counts(codes: Array, wanted: Array) -> Array:
     return jnp.zeros(2 * DOUBTFUL, np.int32).at[slots].add(1, mode="drop")
 
 
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.int64)
+
+
 def _ranges(bits: Array) -> tuple[Array, Array, Array]:
     """The finite values in each tile, and each column's `least` and `greatest`.
 
@@ -120,18 +124,16 @@ def reduce(
     """Add a chunk's first `count` rows to `totals`. Also gives its tiles' moments, and its rows."""
     wanted = first_row(codes.size) + lax.iota(np.int32, codes.size) < count
     values = jnp.concatenate([jnp.where(wanted, stacked([x]), np.nan) for x in arrays])
-    values = lax.optimization_barrier(values)
-    doubles, ring = values.astype(float), covering(layout.bins)
-    bits, tiled = lax.bitcast_convert_type(doubles, np.int64), (len(values), -1, layout.tile)
-    finite, least, greatest = _ranges(bits.reshape(tiled))
-    moments = _moments(doubles.reshape(tiled), finite.astype(float))
+    tiles = values.astype(float).reshape(len(values), -1, layout.tile)
+    finite, least, greatest = _ranges(_bits(tiles))
+    moments, ring = _moments(tiles, finite.astype(float)), covering(layout.bins)
 
     least, greatest = jnp.minimum(least, totals.least), jnp.maximum(greatest, totals.greatest)
     spans = (greatest[..., None] >> np.arange(64)) - (least[..., None] >> np.arange(64))
     shifts = (spans >= layout.bins).sum(axis=-1)
     must_widen = jnp.any((shifts != totals.shifts) & (totals.greatest > 0))
     counts = lax.cond(must_widen, lambda: _widened(totals, shifts, ring), lambda: totals.counts)
-    counts = counts.at[_slots(bits, shifts, ring).ravel()]
+    counts = counts.at[_slots(_bits(values.astype(float)), shifts, ring).ravel()]
     counts = counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
 
     leading, declining = totals.leading, totals.declining

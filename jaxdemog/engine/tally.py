@@ -154,14 +154,14 @@ def _previewed(rows: int, columns: int) -> np.ndarray:
 
 def _taken(values: Array, rows: np.ndarray) -> np.ndarray:
     """These `rows` of a chunk, which has ``(columns, rows)`` on each device."""
+    size = values.shape[1]
+    if on_cpu():
+        shares = np.asarray(values).reshape(jax.local_device_count(), -1, size)
+        return shares[rows // size, :, rows % size].T
     found = []
     for i, shard in enumerate(sorted(values.addressable_shards, key=lambda s: s.index[0].start)):
-        size = shard.data.shape[1]
-        own = rows[rows // size == i] % size
-        if on_cpu():
-            found.append(np.asarray(shard.data)[:, own])
-        elif own.size:  # a power of two of them, so that few sizes are compiled
-            with jax.enable_x64(True):
+        if (own := rows[rows // size == i] % size).size:
+            with jax.enable_x64(True):  # a power of two of them, so that few sizes are compiled
                 some = _take(shard.data, np.resize(own, covering(own.size)))
             found.append(np.asarray(some)[:, : own.size])
     return np.concatenate(found, axis=1)

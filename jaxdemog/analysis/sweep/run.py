@@ -34,7 +34,7 @@ DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
 
 _MOST_TASKS_AT_ONCE = 8
 _DASK_TASKS, _MOST_PARTS_IN_TASK = 2048, 128
-_CHUNKS_IN_TASK, _MOST_ROWS_IN_TASK = 64, 2**28  # a device counts in 32 bits
+_CHUNKS_IN_TASK, _MOST_ROWS_IN_TASK = 128, 2**28  # a device counts in 32 bits
 _CHECKPOINT_SECONDS = 20
 
 
@@ -253,12 +253,14 @@ def _parts_in_task(job: PreparedSweep, has_rows: bool, scheduler: Any) -> int:
     job.limit_chunks(max(job.rows_held, job.part_rows) if has_rows else _MOST_ROWS_IN_TASK)
     least = math.lcm(job.chunk_rows, job.part_rows)
     # Reading the devices' totals takes as long as several chunks.
-    wanted = min(_CHUNKS_IN_TASK * job.chunk_rows, _MOST_ROWS_IN_TASK, job.rows // _tasks_at_once())
+    share = job.rows // _tasks_at_once(has_rows)
+    wanted = min(_CHUNKS_IN_TASK * job.chunk_rows, _MOST_ROWS_IN_TASK, share)
     return least * (1 if has_rows else max(wanted // least, 1)) // job.part_rows
 
 
-def _tasks_at_once() -> int:
-    return min(cores(), _MOST_TASKS_AT_ONCE)
+def _tasks_at_once(has_rows: bool) -> int:
+    """Writing rows keeps the host's cores busy, whatever computes them."""
+    return min(cores(), _MOST_TASKS_AT_ONCE, cores() if has_rows else feeders())
 
 
 def _streamed(
@@ -273,10 +275,11 @@ def _streamed(
             with contextlib.suppress(DamagedError):
                 summary = store.load_summary()
     parts = range(-(-summary.rows // job.part_rows) if summary else 0, job.parts, together)
-    at_once = max(
-        min(_tasks_at_once(), len(parts), _MOST_TASKS_AT_ONCE if has_rows else feeders()), 1
+    at_once = max(min(_tasks_at_once(has_rows), len(parts)), 1)
+    # Each thread of a summary has totals of its own, so there are no spare ones.
+    threads = (
+        1 if scheduler else -(-(feeders() if has_rows else min(feeders(), cores())) // at_once)
     )
-    threads = 1 if scheduler else -(-feeders() // at_once)
     task = _Parts(job, about, store if has_rows else None, threads, together)
 
     def compile_tally() -> None:
