@@ -29,7 +29,7 @@ from jaxdemog.engine.summary import RANKED, Summary
 from jaxdemog.engine.tally import Tally, tile_of
 from jaxdemog.engine.uniforms import LONGEST_TILE
 from jaxdemog.engine.workers import for_each
-from jaxdemog.models.model import Inputs
+from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.terms import GROWTH_RATE, Quantity
@@ -210,6 +210,8 @@ class PreparedSweep:
             "varying": list(self.varying),
             "columns": self.columns,
             "families": families,
+            "held": [n for source in model.sources for n in source.names if n not in self.varying],
+            "notes": [*self.function.notes, *self.design.notes],
             "steps": {name: str(step) for name, step in self.function.steps.items()},
             # R0 is below 1 exactly when the growth rate is.
             "declining_by": names.get(GROWTH_RATE, names.get(Quantity("net_reproductive_rate"))),

@@ -8,9 +8,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxdemog.analysis.curves import curves
 from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices import derivatives, inputs
 from jaxdemog.analysis.matrices.measures import MATURITY, OF_LIFE_CYCLE, measure
@@ -22,7 +24,7 @@ from jaxdemog.io.options import ReadOptions
 from jaxdemog.matrix import ages
 from jaxdemog.matrix.descriptors import generation_time
 from jaxdemog.matrix.status import Status
-from jaxdemog.models.model import Model
+from jaxdemog.models.model import ONE_MATRIX, Model
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.steps import describe_steps
@@ -81,6 +83,8 @@ class Analysis(Result):
     parameter_second_derivatives: pd.DataFrame | None = None
     outputs: dict[str, float] | None = None
     steps: dict[str, str] = dataclasses.field(default_factory=dict)
+    _remarks: Sequence[str] = ()
+    _curves: dict[str, Callable[[], Figure]] = dataclasses.field(default_factory=dict)
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -122,6 +126,9 @@ class Analysis(Result):
 
     def _notes(self) -> Sequence[str]:
         notes = [describe_growth(self.growth_rate)] if math.isfinite(self.growth_rate) else []
+        if any(note.startswith(ONE_MATRIX) for note in self._remarks):
+            notes = [note.replace("In the long run", "By its matrix alone,") for note in notes]
+        notes += self._remarks
         if self.status != Status.OK.text:
             notes.append(f"Status: {self.status}. {_EXPLANATIONS[self.status]}")
         if self.period > 1:
@@ -133,11 +140,13 @@ class Analysis(Result):
             notes.append("The life cycle is reducible: some stages never lead to some others.")
         if self.matrix.U is None:
             notes.append("For R0, generation time and lifespan, give U and F apart.")
+        elif self.life_table is not None and self.life_table.index[0] == 0:
+            notes.append("The life table is in the file's own ages. Times are in time steps.")
         else:
             notes.append(f"Ages count from 1, in {self.start!r}. Times are in time steps.")
         if self.parameters is not None and (flat := self.parameters["sensitivity"] == 0).any():
             notes.append(f"A small change in {', '.join(flat.index[flat])} does nothing.")
-        return [*notes, *describe_steps(self.steps), *self.matrix.notes]
+        return list(dict.fromkeys([*notes, *describe_steps(self.steps), *self.matrix.notes]))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         names = ("growth_rate", "damping_ratio", *OF_LIFE_CYCLE, *MATURITY)
@@ -164,7 +173,7 @@ class Analysis(Result):
         return tables if self.life_table is None else tables | {"life_table": self.life_table}
 
     def _json(self) -> Mapping[str, Any]:
-        document = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        document = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         for name, table in document.items():
             if isinstance(table, pd.DataFrame):
                 by_age = name == "life_table"
@@ -177,16 +186,16 @@ class Analysis(Result):
             **document,
             "matrix": self.matrix.A,
             "elasticity_by_process": self._elasticity_by_process() or None,
-            "notes": self.matrix.notes,
+            "notes": list(dict.fromkeys([*self._remarks, *self.matrix.notes])),
         }
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         from jaxdemog.analysis.matrices import figures as matrices
         from jaxdemog.analysis.matrices import life_cycle_figure as life_cycle
 
-        figures = {}
+        figures = dict(self._curves)
         if np.isfinite(self.elasticity).all():
-            figures = {
+            figures |= {
                 "elasticity": lambda: matrices.elasticity_bars(self.by_transition, self.parameters),
                 "heat_maps": lambda: matrices.heat_maps(
                     self.matrix, self.sensitivity, self.elasticity
@@ -261,6 +270,9 @@ def analyze(
         derivatives.require_few(int(np.sum(found.A > 0)), len(found.A), "transitions")
         derivatives.require_few(len(getattr(source, "parameters", ())), len(found.A), "parameters")
     function = None
+    if outputs is None and isinstance(source, Model) and not first and scale == "stable_stage":
+        steady = ["equilibrium", "equilibrium_stability"] if source.feedback else []
+        outputs = [*source.outputs, *steady] or None
     if outputs is not None:
         if first or scale != "stable_stage":
             raise InputError("outputs take no start or scale. Ask for them in a run of their own.")
@@ -275,14 +287,42 @@ def analyze(
         if first:
             cohort = generation_time(found.U, found.reproduction, "cohort", start=first)
             values["generation_time_cohort"] = float(cohort)
-        values["life_table"] = _life_table(found, first)
+        values["life_table"] = _life_table(found.U, found.reproduction, first, 1)
+        if (
+            isinstance(source, Model)
+            and source.from_birth
+            and not first
+            and U is None
+            and F is None
+        ):
+            central = {name: jnp.asarray(x) for name, x in source.central.items()}
+            parts = source.on_average(central, source.from_birth)
+            values["life_table"] = _life_table(parts[0], parts[1], 0, 0)
     if second_derivatives:
         values["second_derivatives"] = derivatives.second_by_transition(found.A, found.stages)
     if isinstance(source, Model) and source.parameters:
         values |= derivatives.by_parameter(source, second_derivatives)
     if function is not None:
         values["outputs"] = function.at_centre()
+        values["_curves"] = curves(function.model, function.columns, uncertain=False)
+    said = [*getattr(source, "assumed", ()), *(function.notes if function else ())]
+    values["_remarks"] = [*dict.fromkeys(said), *_describe_equilibrium(values.get("outputs", {}))]
     return Analysis(found, found.stages[first], **values)
+
+
+def _describe_equilibrium(outputs: Mapping[str, float]) -> list[str]:
+    size, radius = (
+        outputs.get("equilibrium.total", math.nan),
+        outputs.get("equilibrium_stability", math.nan),
+    )
+    if not size > 0:
+        return ["The population cannot persist: its equilibrium is 0."] if size == 0 else []
+    kind = (
+        "stable" if radius < 1 else "unstable, so numbers cycle or move away" if radius >= 1 else ""
+    )
+    return [
+        f"Crowding stops growth at {size:,.5g} animals." + (f" That is {kind}." if kind else "")
+    ]
 
 
 def _as_model(source: Any, found: Matrix) -> Model:
@@ -295,10 +335,8 @@ def _as_model(source: Any, found: Matrix) -> Model:
     return model
 
 
-def _life_table(matrix: Matrix, start: int) -> pd.DataFrame:
-    alive, fecundity = map(
-        np.asarray, ages.life_table(matrix.U, matrix.reproduction, start, _OLDEST)
-    )
+def _life_table(U: Any, F: Any, start: int, first_age: int) -> pd.DataFrame:
+    alive, fecundity = map(np.asarray, ages.life_table(U, F, start, _OLDEST))
     # With survival above 1 a cohort can overflow, and with none left it has no fecundity.
     count = int(np.sum(np.isfinite(alive) & np.isfinite(fecundity) & (alive < 1e100)))
     offspring = alive[:count] * fecundity[:count]
@@ -307,5 +345,5 @@ def _life_table(matrix: Matrix, start: int) -> pd.DataFrame:
     count = int(np.flatnonzero(matters)[-1]) + 1
     return pd.DataFrame(
         {"survivorship": alive[:count], "fecundity": fecundity[:count]},
-        index=pd.RangeIndex(1, count + 1, name="age"),
+        index=pd.RangeIndex(first_age, first_age + count, name="age"),
     )
