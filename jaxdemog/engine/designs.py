@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from jaxdemog.core.errors import InputError, checked_seed, one_of, whole_number
 from jaxdemog.core.names import find_name
 from jaxdemog.engine import uniforms
-from jaxdemog.engine.chunk import Step, first_row, on_every_device
+from jaxdemog.engine.chunk import Step, first_row, on_cpu, on_every_device
 from jaxdemog.models.dependence import Source
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.steps import Extent
@@ -223,6 +223,12 @@ class GridDesign(_Given):
         )
 
     def columns(self, model: Inputs, rows: int, precision: str) -> Columns:
+        if not on_cpu():
+            axes = on_every_device([axis.astype(precision) for axis in self._values.values()])
+            step = _gridding(tuple(map(len, axes)), precision, rows // jax.local_device_count())
+            return lambda start: step((np.int64(start), *axes))
+
+        # A CPU repeats values faster than it divides, and then has nothing to compile.
         def columns(start: int) -> list[np.ndarray]:
             stop, stride, found = min(start + rows, len(self)), len(self), []
             for axis in self._values.values():
@@ -243,6 +249,19 @@ class GridDesign(_Given):
             for name, axis in self._values.items()
         }
         return {"kind": "grid", "rows": len(self), "axes": axes, "digest": self._digest()}
+
+
+@functools.lru_cache(maxsize=8)
+def _gridding(lengths: tuple[int, ...], precision: str, rows: int) -> Step:
+    """Each device finds its own `rows` of a grid. After the last row, the grid begins again."""
+
+    def columns(arguments: Sequence[Array]) -> list[Array]:
+        start, *axes = arguments
+        row = start + first_row(rows) + jax.lax.iota(np.int64, rows)
+        return [x[row // math.prod(lengths[i + 1 :]) % len(x)] for i, x in enumerate(axes)]
+
+    axes = (jax.ShapeDtypeStruct((length,), precision) for length in lengths)
+    return Step(columns, [(jax.ShapeDtypeStruct((), np.int64), *axes)])
 
 
 class Rows(_Given):
