@@ -15,7 +15,7 @@ from benchmarks.harness import Comparison
 from benchmarks.life_cycles import MODELS
 from jaxdemog.engine.chunk import Step
 
-ROWS = 2**31
+ROWS = 2**30
 BUDGET = 1e-9
 
 
@@ -34,7 +34,7 @@ def _instant_device() -> Iterator[None]:
         return answers[step]
 
     with (
-        mock.patch("jax.default_backend", return_value="gpu"),
+        mock.patch("jax.default_backend", lambda: "gpu"),
         mock.patch.object(Step, "__call__", instantly),
         warnings.catch_warnings(action="ignore"),  # the answers mean nothing
     ):

@@ -158,7 +158,8 @@ def stacked(arrays: Sequence[Array]) -> Array:
 def copy_rows(arrays: Sequence[Any], values: np.ndarray) -> None:
     """Bring the first rows of what `stacked` takes into `values` ``(columns, rows)``."""
     column = 0
-    for array in jax.device_get(list(arrays)) if not on_cpu() else map(np.asarray, arrays):
+    # From a GPU, all the transfers are begun before the first is awaited.
+    for array in map(np.asarray, arrays) if on_cpu() else jax.device_get(list(arrays)):
         for part in array[None] if array.ndim == 1 else array.swapaxes(0, 1):
             values[column] = part.reshape(-1)[: values.shape[1]]
             column += 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,8 @@ from jaxdemog.outputs.work import work_of
 _GPU_VALUES, _MOST_GPU_ROWS = 2**38, 2**20
 # Two chunks are under way at once, and each is copied to be summarised.
 _SHARE_OF_MEMORY = 1 / 4
-_MOST_REDONE_ON_CPU, _SHARE_REDONE_ON_GPU = 256, 1 / 32
+# Rows that are redone at once. One doubtful row costs as much as so many.
+_FEW, _SHARE_REDONE_ON_GPU = 256, 1 / 32
 _NONE = np.iinfo(np.int32).max
 
 
@@ -56,8 +57,7 @@ class Program:
     """The sparse solver, if the life cycle has one, and the general solver for what it leaves."""
 
     def __init__(self, form: Form, constants: int, block: int, blocks: int) -> None:
-        self._form, self.block, self.blocks = form, block, blocks
-        self._general_work = work_of(form)[1]
+        self._form, self.block = form, block
         self.chunk = Chunk(form, constants, block, blocks)
         self._second_try: Step | None = None
         self._lock = threading.Lock()
@@ -67,20 +67,22 @@ class Program:
         """Does again the rows that the sparse solver cannot vouch for."""
         with self._lock:
             if self._second_try is None and self._form.pattern:
-                if on_cpu():
-                    few = min(cpu_sizes(self._general_work)[0], _MOST_REDONE_ON_CPU, self.block)
-                else:
-                    wanted = max(self.block * _SHARE_REDONE_ON_GPU, _MOST_REDONE_ON_CPU)
-                    few = largest_block(self._redoing, self._general_work, min(wanted, self.block))
-                self._second_try = self._redoing(few)
+                self._second_try = self._fitted_second_try()
         return self._second_try
 
-    @functools.cache  # noqa: B019
-    def _redoing(self, few: int) -> Step:
+    def _fitted_second_try(self) -> Step:
         (fixed, inputs), (arrays, codes, _) = self.chunk.shapes, self.chunk.lowered().out_info
         shapes = (fixed, jax.ShapeDtypeStruct((), np.int32)), inputs, arrays, codes
-        redo = functools.partial(_redo, self._form, few)
-        return Step(redo, shapes, self._form.precision, reused=(2, 3))
+
+        @functools.cache
+        def step(few: int) -> Step:
+            redo = functools.partial(_redo, self._form, few)
+            return Step(redo, shapes, self._form.precision, reused=(2, 3))
+
+        work, few = work_of(self._form)[1], min(_FEW, self.block)
+        if on_cpu():
+            return step(min(cpu_sizes(work)[0], few))
+        return step(largest_block(step, work, max(self.block * _SHARE_REDONE_ON_GPU, few)))
 
     def __call__(self, constants: Array, columns: Sequence[Any], count: int) -> Solved:
         """The first `count` rows of a chunk. Only one number a device comes to the host."""
@@ -124,7 +126,7 @@ def _redo(
     return lax.fori_loop(np.int32(0), -(-place[-1] // few), some, (arrays, codes))
 
 
-def largest_block(step_for: Any, work: int, most: float) -> int:
+def largest_block(step_for: Callable[[int], Step], work: int, most: float) -> int:
     """The rows, up to `most`, whose step fits in a GPU's memory once it is compiled."""
     rows = power_of_two(min(_GPU_VALUES / work, most), 1, _MOST_GPU_ROWS)
     while rows > 1:

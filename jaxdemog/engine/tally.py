@@ -154,19 +154,17 @@ def _previewed(rows: int, columns: int) -> np.ndarray:
 
 def _taken(values: Array, rows: np.ndarray) -> np.ndarray:
     """These `rows` of a chunk, which has ``(columns, rows)`` on each device."""
-    size = values.shape[1]
-    if on_cpu():
-        shares = np.asarray(values).reshape(jax.local_device_count(), -1, size)
-        return shares[rows // size, :, rows % size].T
-    found = []
-    for i, shard in enumerate(sorted(values.addressable_shards, key=lambda s: s.index[0].start)):
-        if (own := rows[rows // size == i] % size).size:
-            with jax.enable_x64(True):  # a power of two of them, so that few sizes are compiled
-                some = _take(shard.data, np.resize(own, covering(own.size)))
-            found.append(np.asarray(some)[:, : own.size])
-    return np.concatenate(found, axis=1)
+    devices, size = jax.local_device_count(), values.shape[1]
+    device, within = np.divmod(rows, size)
+    if not on_cpu():  # where the host cannot read them in place
+        places = np.zeros(covering(len(rows)), np.int32)
+        places[: len(rows)] = within
+        values = _taking(len(places), values.shape, values.dtype)(places, values)
+        within = np.arange(len(rows))
+    return np.asarray(values).reshape(devices, -1, values.shape[1])[device, :, within].T
 
 
-@jax.jit
-def _take(values: Array, rows: Array) -> Array:
-    return values[:, rows]
+@functools.lru_cache(maxsize=8)
+def _taking(count: int, shape: tuple[int, int], dtype: Any) -> Step:
+    shapes = jax.ShapeDtypeStruct((count,), np.int32), jax.ShapeDtypeStruct(shape, dtype)
+    return Step(lambda places, values: values[:, places], shapes)

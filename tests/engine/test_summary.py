@@ -58,6 +58,17 @@ def test_streamed_statistics_are_within_their_stated_error(kind, seed, size):
         assert_array_equal(whole, merged)
 
 
+def test_bins_widen_on_the_device_as_later_chunks_reach_further():
+    growing = np.geomspace(1, 1e6, 200_000) * np.resize([1, -1, 1], 200_000)
+    for values in (growing, growing[::-1] * 1e-300):
+        lower, upper, counts = summarised(values, len(values))[1].cells()
+        ordered = np.sort(values)
+        inside = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower, "left")
+        assert_array_equal(counts, inside)
+        assert counts.sum() == len(values)
+        assert (upper - lower <= 2**-11 * np.abs(lower)).all()
+
+
 def test_infinite_and_undefined_values():
     values = np.array([1, 2, np.nan, 3, np.inf, np.inf])
     for rows in (values, None):

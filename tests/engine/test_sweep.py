@@ -54,6 +54,8 @@ assert (given["growth_rate"] == result["growth_rate"]).all()
 for method in "lhs", "random":
     jd.sweep("manta", jd.sample(5000, method=method), chunk_size=1, out=sys.argv[1] + method)
 assert not jax.config.jax_enable_x64
+split = jd.load_model("manta").with_parameters(sigma_y=jd.Integer(0, 1))
+jd.sweep(split, jd.sample(9000), keep_rows=False, chunk_size=1, out=sys.argv[1] + "bare")
 """
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, "-c", script, tmp_path / "run"], env=environment, check=True)
@@ -62,6 +64,13 @@ assert not jax.config.jax_enable_x64
     for method in "lhs", "random":
         alone = jd.sweep("manta", jd.sample(5000, method=method)).to_pandas()
         assert jd.open_sweep(tmp_path / f"run{method}").to_pandas().equals(alone)
+    split = jd.load_model("manta").with_parameters(sigma_y=jd.Integer(0, 1))
+    alone, shared = (
+        jd.sweep(split, jd.sample(9000), keep_rows=False),
+        jd.open_sweep(tmp_path / "runbare"),
+    )
+    assert shared.summary().equals(alone.summary())
+    assert_array_equal(shared._preview["growth_rate"], alone._preview["growth_rate"])
 
 
 @pytest.mark.usefixtures("manta")
