@@ -19,6 +19,10 @@ ROWS = 2**30
 BUDGET = 1e-9
 
 
+def _as_gpu() -> str:
+    return "gpu"
+
+
 @contextlib.contextmanager
 def _instant_device() -> Iterator[None]:
     """A step repeats its first answer. Its arguments still go through one of JAX's calls."""
@@ -34,7 +38,7 @@ def _instant_device() -> Iterator[None]:
         return answers[step]
 
     with (
-        mock.patch("jax.default_backend", lambda: "gpu"),
+        mock.patch("jax.default_backend", _as_gpu),
         mock.patch.object(Step, "__call__", instantly),
         warnings.catch_warnings(action="ignore"),  # the answers mean nothing
     ):

@@ -12,12 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdemog.core.compiling import BULK, usable
+from jaxdemog.core.compiling import BRIEF, BULK, usable
 
 # Found by trial. Blocks of fewer rows spend their time on calls, unless a row is very heavy.
 _BLOCK_VALUES, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 2**17, 64, 2048
 _CHUNK_VALUES, _MOST_CHUNK_ROWS = 2**23, 2**15
 _GPU_VALUES, _MOST_GPU_ROWS = 2**26, 2**20
+
+# Adding up fewer values than this takes less time than optimising the code that does it.
+BRIEF_VALUES = 2**20
 
 
 def on_cpu() -> bool:
@@ -82,7 +85,8 @@ class Step:
     """A function that each device applies to its own rows. It is compiled when first needed.
 
     Every device gets the first argument whole. The others, and all results, are divided along their
-    first axis. The arguments `reused` become results, and cannot be read afterwards.
+    first axis. The arguments `reused` become results, and cannot be read afterwards. A `brief`
+    step is quick to compile and slow to run.
     """
 
     def __init__(
@@ -91,6 +95,7 @@ class Step:
         shapes: Sequence[Any],
         precision: str = "float64",
         reused: tuple[int, ...] = (),
+        brief: bool = False,
     ) -> None:
         def placed(tree: Any, where: NamedSharding | None) -> Any:
             return jax.tree.map(
@@ -105,6 +110,7 @@ class Step:
             )
         self.shapes = placed(shapes[0], _everywhere()), *placed(list(shapes[1:]), shared)
         self._double, self._reused = precision == "float64", reused
+        self._options = {**BULK, **BRIEF} if brief else BULK
         self._tracing, self._compiling = threading.Lock(), threading.Lock()
         self._lowered: Any = None
         self._compiled: Any = None
@@ -120,7 +126,7 @@ class Step:
         """The first caller makes it while others wait."""
         with self._compiling:
             if self._compiled is None:
-                self._compiled = self.lowered().compile(usable(BULK))
+                self._compiled = self.lowered().compile(usable(self._options))
         return self._compiled
 
     def bytes_needed(self) -> int:

@@ -19,8 +19,8 @@ from jaxdemog.outputs.blocks import DenseBlock, Form
 from jaxdemog.outputs.sparse.block import SparseBlock
 from jaxdemog.outputs.work import work_of
 
-# A GPU's block is as large as its memory allows, within these. So many values take about a second.
-_GPU_VALUES, _MOST_GPU_ROWS = 2**38, 2**20
+# A GPU's block is as large as its memory allows, within these. So many values take some seconds.
+_GPU_VALUES, _MOST_GPU_ROWS = 2**40, 2**20
 # Two chunks are under way at once, and each is copied to be summarised.
 _SHARE_OF_MEMORY = 1 / 4
 # Rows that are redone at once. One doubtful row costs as much as so many.
@@ -110,8 +110,8 @@ def _redo(
     row = lax.iota(np.int32, size)
     wanted = (codes.ravel() >= REDO) & (first_row(size) + row < count)
     place = jnp.cumsum(wanted, dtype=np.int32)
-    queue = jnp.full(size, size, np.int32).at[jnp.where(wanted, place - 1, size)]
-    queue = queue.set(row, mode="drop").reshape(-1, few)
+    slots = jnp.where(wanted, place - 1, size)
+    queue = jnp.full(size, size, np.int32).at[slots].set(row, mode="drop").reshape(-1, few)
     ends = np.cumsum([array.shape[1] for array in arrays])[:-1]
 
     def some(turn: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:

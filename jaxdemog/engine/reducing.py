@@ -16,7 +16,7 @@ from jaxdemog.engine.codes import DOUBTFUL
 from jaxdemog.engine.summary import leaders
 from jaxdemog.matrix.arrays import take
 
-_FAN = 16  # values that one pass over memory adds up
+_FAN = 8  # values that one pass over memory adds up
 _SIGN, _INFINITY = np.int64(-(2**63)), np.array(np.inf).view(np.int64)[()]
 SPECIAL = 3  # bins after each ring: for zero, infinity and NaN
 
@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     bins: int  # the most for one sign of one column
     declining: int | None  # the column that says whether a row declines
     families: tuple[tuple[int, ...], ...]  # columns that are ranked among themselves
+    brief: bool  # whether there are so few values that optimising the code would not pay
 
 
 class Totals(NamedTuple):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdemog.engine.chunk import Step, covering, on_cpu, power_of_two
+from jaxdemog.engine.chunk import BRIEF_VALUES, Step, covering, on_cpu, power_of_two
 from jaxdemog.engine.codes import Batch
 from jaxdemog.engine.histogram import Bins, Histogram
 from jaxdemog.engine.reducing import SPECIAL, Layout, Totals, reduce
@@ -42,6 +42,7 @@ class Tally:
             bins_for(len(names)),
             None if by is None else names.index(by),
             tuple(filter(None, families)),
+            about["rows"] * len(names) <= BRIEF_VALUES,
         )
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, codes))
         self.step = _step(self._layout, len(names), shapes)
@@ -140,7 +141,7 @@ def _no_totals(columns: int, bins: int) -> Totals:
 def _step(layout: Layout, columns: int, shapes: tuple[Any, ...]) -> Step:
     count, totals = jax.ShapeDtypeStruct((), np.int32), _no_totals(columns, layout.bins)
     arguments = count, totals, shapes[:-1], shapes[-1]
-    return Step(functools.partial(reduce, layout), arguments, reused=(1,))
+    return Step(functools.partial(reduce, layout), arguments, reused=(1,), brief=layout.brief)
 
 
 @functools.lru_cache(maxsize=4)

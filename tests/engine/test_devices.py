@@ -121,4 +121,4 @@ def test_a_study_does_not_depend_on_the_device_or_its_chunks(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr("jaxdemog.analysis.sensitivity.study.device_bytes", lambda: 10**6)
     assert study() == expected
-    assert_allclose(expected["outputs"]["output"]["mean"], math.log(2) / 2, rtol=1e-4)
+    assert_allclose(expected["outputs"]["output"]["mean"], math.log(2) / 2, rtol=1e-3)

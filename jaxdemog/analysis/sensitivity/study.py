@@ -19,7 +19,7 @@ import numpy as np
 from jaxdemog.analysis.sensitivity.sums import Plan, Summing, step_for
 from jaxdemog.analysis.sweep.run import warn_of_survival
 from jaxdemog.core.errors import InputError, checked_seed, one_of, real_number, warn, whole_number
-from jaxdemog.engine.chunk import covering, power_of_two
+from jaxdemog.engine.chunk import BRIEF_VALUES, covering, power_of_two
 from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS
 from jaxdemog.engine.designs import MOST_ROWS, Columns, Sample
 from jaxdemog.engine.memory import device_bytes
@@ -179,11 +179,12 @@ class Study(ABC):
         """Sums by tile, and the codes of all evaluations and of those that failed."""
         n, replaces = len(self.design), isinstance(self.failed, list)
         stop, stand_ins = min(start + rows, n), np.array(self.failed) if replaces else self.centre
+        brief = n * (len(self.sweep.varying) + 2) * len(self.centre) <= BRIEF_VALUES
 
         def work(program: Program) -> tuple[Sums, np.ndarray]:
             size, found, step = program.chunk.rows, [], None
             reached = min(size // jax.local_device_count(), covering(n))
-            plan = Plan(self.summing(), self._tile, reached, replaces)
+            plan = Plan(self.summing(), self._tile, reached, replaces, brief)
             for first in range(start, stop, size):
                 drawn, count = self._drawings(size)(first), min(size, stop - first)
                 solved = [self.sweep.solve(program, x, count) for x in self.points(drawn)]

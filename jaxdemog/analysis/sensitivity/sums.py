@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     tile: int
     rows: int  # of each device's share, those that the design can reach
     replaces: bool  # whether stand-ins take the place of failed values, which are otherwise dropped
+    brief: bool  # whether there are so few values that optimising the code would not pay
 
 
 def step_for(plan: Plan, arguments: Sequence[Any]) -> Step:
@@ -35,7 +36,7 @@ def step_for(plan: Plan, arguments: Sequence[Any]) -> Step:
 @functools.lru_cache(maxsize=32)
 def _step(plan: Plan, tree: Any, leaves: tuple[Any, ...]) -> Step:
     shapes = tree.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    return Step(functools.partial(_sums, plan), shapes)
+    return Step(functools.partial(_sums, plan), shapes, brief=plan.brief)
 
 
 def _sums(
