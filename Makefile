@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CUDA := .venv/cuda-compiler
 
-.PHONY: run test bench
+.PHONY: run test bench gpu-check
 
 run: .venv/.run
 	$(BIN)/jaxdemog sweep
@@ -15,6 +16,9 @@ test: .venv/.test
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
 
+gpu-check: .venv/.gpu-check
+	PYTHONPATH=$(CUDA) $(BIN)/python -m benchmarks.gpu_check
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -24,4 +28,10 @@ $(BIN)/python:
 
 .venv/.test .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@
+
+# In a folder of its own: with the plugin on its path, JAX looks for a card at every start.
+.venv/.gpu-check: .venv/.run
+	$(BIN)/python -m pip install --quiet --upgrade --target $(CUDA) "nvidia-cuda-nvcc==13.*" \
+		"jax-cuda13-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')"
 	touch $@

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import norm
 
 import jaxdemog as jd
 
@@ -77,6 +78,38 @@ def dense(stages: int) -> jd.Model:
     return jd.Model(life_cycle, {name: jd.Uniform(*ends) for name, ends in ranges.items()})
 
 
+def size_kernel(points: int) -> jd.Model:
+    """An integral projection model of log mass, by the midpoint rule. Every rate is uncertain."""
+    width = 2.2 / points
+    size = 1.5 + width * (np.arange(points) + 0.5)
+
+    def life_cycle(p: Values) -> tuple[Array, Array]:
+        def next_size(of: str) -> Array:
+            mean = p[f"{of}_intercept"] + p[f"{of}_slope"] * size
+            return width * norm.pdf(size[:, None], mean, p[f"{of}_sd"])
+
+        survival = jax.nn.sigmoid(p["survival_intercept"] + p["survival_slope"] * size)
+        breeding = jax.nn.sigmoid(p["breeding_intercept"] + p["breeding_slope"] * size)
+        recruits = survival * breeding * jax.nn.sigmoid(p["recruitment"]) / 2
+        return next_size("growth") * survival, next_size("offspring") * recruits
+
+    centres = {
+        "survival_intercept": -9.0,
+        "survival_slope": 3.5,
+        "growth_intercept": 1.35,
+        "growth_slope": 0.56,
+        "growth_sd": 0.08,
+        "breeding_intercept": -7.0,
+        "breeding_slope": 2.5,
+        "recruitment": 2.0,
+        "offspring_intercept": 0.35,
+        "offspring_slope": 0.7,
+        "offspring_sd": 0.15,
+    }
+    ranges = {name: jd.Uniform(*sorted([0.95 * x, 1.05 * x])) for name, x in centres.items()}
+    return jd.Model(life_cycle, ranges)
+
+
 MODELS = {
     "3 stages": three_stages,
     "7 stages": seven_stages,
@@ -84,4 +117,5 @@ MODELS = {
     "200 ages": functools.partial(leslie, 200),
     "dense 10": functools.partial(dense, 10),
     "dense 60": functools.partial(dense, 60),
+    "100 sizes": functools.partial(size_kernel, 100),
 }
