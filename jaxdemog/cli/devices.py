@@ -1,28 +1,76 @@
-"""``jaxdemog devices``: what JAX sees."""
+"""``jaxdemog devices``: what JAX sees, and why it does not see more."""
 
 import json
+import logging
+import logging.handlers
+import sys
+from importlib import metadata
+from typing import Any
 
 import typer
 
 from jaxdemog.cli.common import Json
 
+_INSTALL = (
+    'For an NVIDIA GPU on Linux, install jaxdemog with its "cuda" extra, or with "cuda12" for a '
+    "V100 or older card, or a driver before 580. Install only one of them."
+)
 
-def command(as_json: Json = False) -> None:
-    """List the devices that sweeps will use."""
+
+def _look() -> tuple[list[Any], list[str]]:
+    """JAX's devices, and what went wrong as it looked for them, which it mostly just logs."""
     import jax
 
-    from jaxdemog.analysis.sweep.run import device_in_use
-
-    devices = [
-        {"id": device.id, "platform": device.platform, "kind": device.device_kind}
-        for device in jax.local_devices()
+    logger, log = logging.getLogger("jax"), logging.handlers.BufferingHandler(sys.maxsize)
+    log.setLevel(logging.WARNING)
+    logger.addHandler(log)
+    devices, refusal = [], []
+    try:
+        devices = jax.local_devices()
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that some platform has a device
+        refusal = [str(error) or f"No device is of the platform {jax.config.jax_platforms!r}."]
+    finally:
+        logger.removeHandler(log)
+    logged = [
+        record.getMessage() + (f": {record.exc_info[1]}" if record.exc_info else "")
+        for record in log.buffer
     ]
+    return devices, logged + refusal
+
+
+def command(as_json: Json = False) -> None:
+    """List the devices that sweeps will use.
+
+    If the plugin for a GPU did not load, it says why.
+    """
+    import jax
+
+    found, problems = _look()
+    devices = [{"id": one.id, "platform": one.platform, "kind": one.device_kind} for one in found]
+    plugins = sorted(
+        f"{entry.dist.name} {entry.dist.version}"
+        for entry in metadata.entry_points(group="jax_plugins")
+        if entry.dist
+    )
     if as_json:
-        typer.echo(json.dumps({"jax": jax.__version__, "devices": devices}, indent=1))
-        return
-    typer.echo(f"JAX {jax.__version__} sees:")
-    for device in devices:
-        typer.echo("  {platform}:{id}  {kind}".format(**device))
-    typer.echo(f"Sweeps run on {device_in_use()}.")
-    if jax.default_backend() == "cpu":
-        typer.echo('For an NVIDIA GPU on Linux, install jaxdemog with its "cuda" extra.')
+        facts = {"jax": jax.__version__, "devices": devices, "plugins": plugins}
+        typer.echo(json.dumps(facts | {"problems": problems}, indent=1))
+    else:
+        typer.echo(f"JAX {jax.__version__} sees:" + ("" if devices else " no device."))
+        for device in devices:
+            typer.echo("  {platform}:{id}  {kind}".format(**device))
+        if devices:
+            from jaxdemog.analysis.sweep.run import device_in_use
+
+            typer.echo(f"Sweeps run on {device_in_use()}.")
+        if plugins:
+            typer.echo(f"Installed plugins: {', '.join(plugins)}.")
+        for problem in problems:
+            typer.echo(f"Problem: {problem}")
+        if all(device["platform"] == "cpu" for device in devices):
+            only = jax.config.jax_platforms
+            typer.echo(
+                f"JAX_PLATFORMS allows only {only}. Unset it to try others." if only else _INSTALL
+            )
+    if not devices:
+        raise typer.Exit(1)

@@ -34,7 +34,7 @@ def _may_be_stale(source: object, jaxpr: core.Jaxpr) -> bool:
     inlined = any(isinstance(x, _JITTED) for x in getattr(source, "__globals__", {}).values())
     return inlined or any(
         equation.primitive.name != "jit"
-        or _JAX_FOLDER not in str(inner.debug_info.func_src_info)
+        or _JAX_FOLDER not in str(getattr(inner.debug_info, "func_src_info", None))
         or _may_be_stale(None, inner)
         for equation in jaxpr.eqns
         for inner in core.jaxprs_in_params(equation.params)
@@ -53,7 +53,12 @@ class Trace:
             # JAX's caches are kept by context, so a new one finds them empty.
             with _MOMENT(next(_MOMENTS)) if stale else contextlib.nullcontext():
                 self.jaxpr = jax.make_jaxpr(function)(*shapes) if stale else self.jaxpr
-                pieces = list(_pieces(_with_rules(self.jaxpr)))
+                traces = _with_rules(self.jaxpr)
+                pieces = list(_pieces(traces))
+                # The digest stays that of the function as written, which stored sweeps hold.
+                if any(_has(trace.jaxpr, _is_rough_product) for trace in traces):
+                    with jax.default_matmul_precision("highest"):
+                        self.jaxpr = _with_rules(jax.make_jaxpr(function)(*shapes))[0]
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{what} uses a value as a plain Python number. Write it with jax.numpy: jnp.array "
@@ -95,18 +100,25 @@ def _hashed(pieces: Iterable[bytes | np.ndarray]) -> str:
     return found.hexdigest()
 
 
+def _has(jaxpr: core.Jaxpr, wanted: Callable[[Any], bool]) -> bool:
+    """Whether any equation, at any depth, is one that is `wanted`."""
+    return any(map(wanted, jaxpr.eqns)) or any(_has(part, wanted) for part in core.subjaxprs(jaxpr))
+
+
+def _is_rough_product(equation: Any) -> bool:
+    """Unless it is given a precision, a GPU multiplies float32 matrices to three digits (TF32)."""
+    unset = equation.params.get("precision", "none to set") is None
+    return unset and any(atom.aval.dtype == np.float32 for atom in equation.invars)
+
+
 def _with_rules(trace: core.ClosedJaxpr) -> list[core.ClosedJaxpr]:
     """A trace and, if it has derivative rules of its own, the trace of what those compute."""
-
-    def has_rules(jaxpr: core.Jaxpr) -> bool:
-        own = any(equation.primitive.name.startswith("custom_") for equation in jaxpr.eqns)
-        return own or any(map(has_rules, core.subjaxprs(jaxpr)))
 
     def pulled_back(*inputs: Any) -> Any:
         results, pull_back = jax.vjp(core.jaxpr_as_fun(trace), *inputs)
         return pull_back(results)
 
-    if has_rules(trace.jaxpr):
+    if _has(trace.jaxpr, lambda equation: equation.primitive.name.startswith("custom_")):
         with contextlib.suppress(ValueError, TypeError, NotImplementedError):  # it has no gradient
             return [trace, jax.make_jaxpr(pulled_back)(*trace.in_avals)]
     return [trace]
