@@ -50,7 +50,7 @@ class Plan:
 
 def plan_for(size: int, arcs: Sequence[Arc], most_steps: int) -> Plan | None:
     """The cheapest plan among likely roots, or None if it is too long or there is no loop."""
-    group = max(_groups(size, arcs), key=len, default=[])
+    group = max(groups_of(size, arcs), key=len, default=[])
     if len(group) == 1:
         group = [i for i, j in arcs if i == j][:1]
     if not group or len(arcs) > most_steps:
@@ -96,7 +96,7 @@ def plan_around(size: int, arcs: Sequence[Arc], root: int, most_steps: int) -> P
                         into[i][j] = out_of[j][i] = step(into[i].get(j, ZERO), a, b, e)
         return order
 
-    group = next(group for group in _groups(size, arcs) if root in group)
+    group = next(group for group in groups_of(size, arcs) if root in group)
     order = eliminate(set(group) - {root})
     loop_steps = len(steps)
     inner_loops = any(diagonal[stage] != original[stage] for stage in order)
@@ -126,7 +126,7 @@ def plan_around(size: int, arcs: Sequence[Arc], root: int, most_steps: int) -> P
     )
 
 
-def _groups(size: int, arcs: Sequence[Arc]) -> list[list[int]]:
+def groups_of(size: int, arcs: Sequence[Arc]) -> list[list[int]]:
     """The sets of stages that all lead to each other."""
     reach = np.eye(size, dtype=np.float32)
     for arc in arcs:

@@ -20,7 +20,9 @@ from jaxdemog.matrix.chains import Chained, is_chain
 from jaxdemog.matrix.descriptors import log_ratio_time
 from jaxdemog.matrix.elimination import Arc, Plan, plan_around
 from jaxdemog.matrix.passes import Passes, Stack, Taped, Unrolled, Vectors
+from jaxdemog.matrix.perron import Eigenpair
 from jaxdemog.matrix.sparse import greatest, least, pick, scaled, times, total
+from jaxdemog.matrix.status import Status
 from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, Computed, DenseBlock, Form
 from jaxdemog.outputs.sparse.graph import Evaluation
 from jaxdemog.outputs.table import are_adult
@@ -46,9 +48,10 @@ class SparseBlock(DenseBlock):
         self.pattern, plan = form.pattern, form.pattern.plan
         most = _MOST_UNROLLED_IN_CHAIN if plan and is_chain(plan) else _MOST_UNROLLED
         self._unrolled = plan is not None and len(plan.steps) <= most
-        self._arcs, self._pull_back, (self._parts, self._entries) = jax.vjp(
-            self._evaluate, self.live, has_aux=True
-        )
+        if not self.pattern.as_written:
+            self._arcs, self._pull_back, (self._parts, self._entries) = jax.vjp(
+                self._evaluate, self.live, has_aux=True
+            )
 
     def _evaluate(self, live: list[Array]) -> tuple[Stack, Any]:
         """The arcs of `A`. Beside them, those of each matrix and all the distinct ones."""
@@ -66,6 +69,8 @@ class SparseBlock(DenseBlock):
 
     @cached_property
     def _faults(self) -> tuple[Array, Array]:
+        if self.pattern.as_written:
+            return super()._faults
         return ~jnp.isfinite(total(self._entries)) | self._missing_input, least(self._entries) < 0
 
     def _column_sums(self, matrix: int, values: Stack) -> tuple[list[int], Stack]:
@@ -92,12 +97,16 @@ class SparseBlock(DenseBlock):
 
     @cached_property
     def doubtful(self) -> Any:
+        if self.pattern.as_written:
+            return super().doubtful
         if len(self._parts) == 1 or not len(self._parts[_U]):
             return False
         most = greatest(self._column_sums(_U, self._parts[_U])[1])
         return most > SURVIVAL_LIMIT[self.form.precision]
 
     def _quantity(self, term: Quantity) -> Computed:
+        if self.pattern.as_written:
+            return self._eigenpair() if term.name == "eigenpair" else super()._quantity(term)
         faster = getattr(self, term.name, None)
         arcs = [] if term.arcs is None else [term.arcs]
         if faster is not None and (arcs or not term.name.startswith("matrix_")):
@@ -116,8 +125,15 @@ class SparseBlock(DenseBlock):
         if plan is not None:
             passes = functools.partial(_passes, self._unrolled)
             return sparse.solve(plan, passes, self._arcs, self.valid)
+        if self.pattern.as_written:
+            return squaring.solve(self.matrices[0], self.valid, rows_first=True)
         A = self._spread(self.pattern.arcs, self._arcs, list(np.ndindex(n, n)))
-        return squaring.solve(A.reshape(n, n, self.rows), self.valid)
+        return squaring.solve(A.reshape(n, n, self.rows), self.valid, rows_first=False)
+
+    def _eigenpair(self) -> Computed:
+        vectors = self.stable_stage().values, self.reproductive_value().values
+        status = jnp.full(self.rows, Status.OK, jnp.int8)
+        return self._solved(Eigenpair(self._solution.value, *vectors, status))
 
     def _solved(self, values: Any) -> Computed:
         return Computed(values, 0, self._solution.trusted)
@@ -128,6 +144,8 @@ class SparseBlock(DenseBlock):
         return times(pick(self._solution.left, to), pick(self._solution.right, origin))
 
     def _growth_gradient(self) -> Computed:
+        if self.pattern.as_written:
+            return super()._growth_gradient()
         (slopes,) = self._pull_back(self._weights(self.pattern.arcs))
         return self._solved(scaled(slopes, 1 / self._solution.overlap))
 

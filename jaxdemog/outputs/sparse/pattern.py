@@ -5,13 +5,18 @@ import functools
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxdemog.core.compiling import BRIEF, usable
+from jaxdemog.core.errors import warn
 from jaxdemog.core.traces import Trace
-from jaxdemog.matrix.elimination import Arc, Plan, plan_for
-from jaxdemog.outputs.sparse.graph import Graph, Operation, TooIntricateError
+from jaxdemog.matrix.elimination import Arc, Plan, groups_of, plan_for
+from jaxdemog.matrix.squaring import MOST_STAGES_ROWS_LAST
+from jaxdemog.outputs.sparse.graph import Evaluation, Graph, Operation, TooIntricateError
 from jaxdemog.outputs.sparse.tracing import graph_of, work_in
 
-_MOST_STAGES_SQUARED = 24
+# The last series of JAX whose traces the tests have read. On a later one, each graph is checked.
+NEWEST_TESTED_JAX = (0, 12)
 
 
 class Pattern:
@@ -27,11 +32,18 @@ class Pattern:
         self.plan: Plan | None = None
         self.fast_work: int | None = None  # None if only the general solver will do
         self.most_steps = max(1000, min(n**3 // 10, 20_000))
-        # Constants folded into the graph merge equal nodes, so one that is too large may then fit.
-        for fold in (False, True):
-            if not self.nodes:
-                with contextlib.suppress(TooIntricateError):
-                    self.graph, self.nodes = graph_of(life_cycle.jaxpr, fixed, fold=fold)
+        self.as_written = False  # whether the matrices are built by the trace, and not the graph
+        understood = True
+        try:
+            self.graph, self.nodes = _read(life_cycle, fixed)
+        except Exception as error:  # The reader leans on JAX's internals, which may change anyhow.
+            understood = False
+            warn(
+                f"jaxdemog cannot read how JAX {jax.__version__} traces this life cycle "
+                f"({type(error).__name__}: {str(error).partition(chr(10))[0]}). It uses its general "
+                "solver, which gives the same results more slowly. Upgrade jaxdemog, or install "
+                '"jax=={}.{}.*".'.format(*NEWEST_TESTED_JAX)
+            )
         self.arcs_of = [self._arcs(nodes) for nodes in self.nodes]
         self.arcs = self.arcs_of[0] if self.nodes else [(i, j) for j, i in np.ndindex(n, n)]
         self.entries = [
@@ -44,8 +56,8 @@ class Pattern:
         live = tuple(value is None for value in fixed)
         shape = [node.arguments for node in self.graph.nodes if isinstance(node.action, Operation)]
         self._key = life_cycle, repr([live, self.graph.folded, shape, self.arcs_of, self.entries])
-        if self.nodes and self.arcs:
-            self._plan(len(needed) + work_in(life_cycle.jaxpr.jaxpr, loops_only=True))
+        if understood and self.arcs:
+            self._plan(life_cycle, len(needed))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -58,15 +70,55 @@ class Pattern:
         zeros = [node for node in np.unique(nodes).tolist() if self.graph.present.get(node) == 0]
         return [(i, j) for j, i in np.argwhere(~np.isin(nodes, zeros).T).tolist()]
 
-    def _plan(self, building: int) -> None:
-        n, plan = self.size, plan_for(self.size, self.arcs, self.most_steps)
+    def _plan(self, life_cycle: Trace, nodes: int) -> None:
+        n, jaxpr = self.size, life_cycle.jaxpr.jaxpr
+        building = nodes + work_in(jaxpr, loops_only=True)
+        plan = plan_for(n, self.arcs, self.most_steps) if self.nodes else None
         if plan is not None and not plan.loop_steps:
             return
         # Beyond so many steps for each iteration, products of whole matrices are the faster way.
         if plan is not None and plan.loop_steps <= max(100, n**3 // 40):
             self.plan, self.fast_work = plan, building + len(plan.steps)
-        elif n <= _MOST_STAGES_SQUARED:
-            self.fast_work = building + 30 * n * n
+        elif len(groups_of(n, self.arcs)) == 1:  # Squaring vouches for no other.
+            self.as_written = n > MOST_STAGES_ROWS_LAST or not self.nodes
+            self.fast_work = (work_in(jaxpr) if self.as_written else building) + 10 * n * n
+
+
+def _read(life_cycle: Trace, fixed: tuple[float | None, ...]) -> tuple[Graph, list[np.ndarray]]:
+    """The graph and its matrices' nodes, of which there are none if it would be too large."""
+    # Constants folded into the graph merge equal nodes, so one that is too large may then fit.
+    for fold in (False, True):
+        with contextlib.suppress(TooIntricateError):
+            graph, nodes = graph_of(life_cycle.jaxpr, fixed, fold=fold)
+            if jax.__version_info__[:2] > NEWEST_TESTED_JAX:
+                _compare(graph, nodes, life_cycle, fixed)
+            return graph, nodes
+    return Graph(), []
+
+
+def _compare(
+    graph: Graph, nodes: list[np.ndarray], life_cycle: Trace, fixed: tuple[float | None, ...]
+) -> None:
+    """Raise an error unless the graph gives the trace's matrices in a few arbitrary rows."""
+    dtype = life_cycle.jaxpr.out_avals[0].dtype
+    drawn = np.random.default_rng(0).uniform(0.1, 0.9, (len(fixed), 4)) * [1, 1, 5, 50]
+    inputs = [
+        np.full(4, row if x is None else x, dtype) for x, row in zip(fixed, drawn, strict=True)
+    ]
+    distinct, which = np.unique(np.ravel(nodes), return_inverse=True)
+    wanted = distinct.tolist()
+    slots = {node: k for k, node in enumerate(filter(graph.is_setting, graph.needed(wanted)))}
+    settings = np.array([graph.present[node] for node in slots], dtype)
+
+    def both(inputs: list[Array], settings: Array) -> tuple[Array, list[Array]]:
+        read = Evaluation(graph, inputs, wanted, 4, slots, settings).many(wanted)
+        return read, jax.vmap(life_cycle, out_axes=-1, axis_size=4)(*inputs)
+
+    read, traced = jax.jit(both, compiler_options=usable(BRIEF))(inputs, settings)
+    expected, close = np.reshape(traced, (-1, 4)), np.finfo(dtype).eps ** 0.4
+    agree = np.isclose(np.asarray(read)[which], expected, rtol=close, atol=close**2)
+    if not agree[np.isfinite(expected)].all():
+        raise ValueError("the matrix that was read is not the one that JAX computes")
 
 
 @functools.lru_cache(maxsize=32)
