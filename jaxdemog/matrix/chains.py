@@ -1,12 +1,14 @@
 """The elimination for long chains: life cycles in which one stays, moves on a stage, or is born.
 
 Leslie, Lefkovitch and Usher matrices are chains. Both eigenvectors are then first-order
-recurrences, whose coefficients are worked out for all stages at once.
+recurrences. If no one stays, the weight of the loops is a polynomial in ``1 / mu``.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,72 +17,104 @@ from jaxdemog.matrix.arrays import row, take
 from jaxdemog.matrix.elimination import Arc, Plan
 from jaxdemog.matrix.passes import Loops, Stack, Vectors
 
-# Stages that are written out in each turn of Newton's loop. Longer kernels run more slowly.
-_MOST_IN_NEWTON = 32
+# Stages that are written out in each turn of a loop. Longer kernels run more slowly on a CPU.
+_MOST_IN_NEWTON, _MOST_IN_KERNEL = 32, 64
 
 
 def is_chain(plan: Plan) -> bool:
     return plan.root == 0 and all(i in (0, j, j + 1) for i, j in plan.arcs)
 
 
+def by_kind(arc: Arc) -> tuple[int, int]:
+    """An order in which a chain's births, its arrivals and its stays are each a slice."""
+    return (arc[0] != 0) + (arc[0] == arc[1] != 0), arc[1]
+
+
 class Chained:
     """`Passes` for a plan that `is_chain`. Its arrays begin at the second stage."""
 
     def __init__(self, plan: Plan, arcs: Stack) -> None:
-        slots, values = {arc: k for k, arc in enumerate(plan.arcs)}, jnp.asarray(arcs)
-
-        def entries(wanted: Iterable[Arc]) -> Array:
-            found = np.array([slots.get(arc, -1) for arc in wanted])
-            return jnp.where(found[:, None] >= 0, take(values, np.maximum(found, 0).tolist()), 0)
-
-        self._later = len(plan.right) - 1
-        self._turns = math.ceil(self._later / _MOST_IN_NEWTON)
-        stages = range(1, 1 + math.ceil(self._later / self._turns) * self._turns)
-        self._births = entries((0, j) for j in stages)
-        self._arrivals = entries((j, j - 1) for j in stages)
+        self._slots, self._arcs = {arc: k for k, arc in enumerate(plan.arcs)}, jnp.asarray(arcs)
+        stages = range(1, len(plan.right))
+        self._births = self._entries((0, j) for j in stages)
+        self._arrivals = self._entries((j, j - 1) for j in stages)
         stays = any(i == j > 0 for i, j in plan.arcs)
-        self._stays = entries((j, j) for j in stages) if stays else None
+        self._stays = self._entries((j, j) for j in stages) if stays else None
+        breeding = [j for j in stages if (0, j) in self._slots]
+        self._first, self._offspring = breeding[0], None
+        if not stays and breeding[-1] - breeding[0] < _MOST_IN_KERNEL:
+            ages = slice(breeding[0] - 1, breeding[-1])
+            alive = _scan(lambda x, s: (x * s,) * 2, jnp.ones_like(self._arcs[0]), self._arrivals)[
+                1
+            ]
+            # Rows a power of two apart would compete for the same few lines of a CPU's cache.
+            self._offspring = jnp.pad(alive[ages] * self._births[ages], ((0, 0), (0, 8)))
+
+    def _entries(self, wanted: Iterable[Arc]) -> Array:
+        found = np.array([self._slots.get(arc, -1) for arc in wanted])
+        present = np.flatnonzero(found >= 0)
+        inner = found[present[0] : present[-1] + 1, None]
+        values = take(self._arcs, np.maximum(inner[:, 0], 0).tolist())
+        values = values if inner.min() >= 0 else jnp.where(inner >= 0, values, 0)
+        return jnp.pad(values, ((present[0], len(found) - 1 - present[-1]), (0, 0)))
 
     def _inverse_pivots(self, floor: Array, gap: Array) -> Array:
         return 1 / (gap + (floor if self._stays is None else floor - self._stays))
 
     def loops(self, floor: Array, gap: Array) -> Loops:
         inverses, count = self._inverse_pivots(floor, gap), len(self._births)
-        stride = count // self._turns
+        if self._offspring is not None:
+            terms = [self._offspring[k, : len(gap)] for k in range(len(self._offspring))]
+            weight, decline = jax.jvp(
+                lambda x: _polynomial(terms, x) * x**self._first, (inverses,), (inverses**2,)
+            )
+            return Loops(weight, decline, gap)
+        turns = math.ceil(count / _MOST_IN_NEWTON)
+        stride = math.ceil(count / turns)
 
         def turn(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             # What an arrival at a stage will yield, and how fast that falls as mu rises.
             weight, decline = state
             for k in range(stride):
-                stage = count - 1 - k - number * stride
+                stage = turns * stride - 1 - k - number * stride
                 inverse = inverses if self._stays is None else row(inverses, stage)
-                factor = row(self._arrivals, stage) * inverse
+                # Past the last stage, `row` gives the last again.
+                factor = jnp.where(stage < count, row(self._arrivals, stage) * inverse, 0)
                 weight = (row(self._births, stage) + weight) * factor
                 decline = decline * factor + weight * inverse
             return weight, decline
 
-        weight, decline = lax.fori_loop(0, self._turns, turn, (jnp.zeros_like(gap),) * 2)
+        weight, decline = lax.fori_loop(0, turns, turn, (jnp.zeros_like(gap),) * 2)
         return Loops(weight, decline, gap)
 
     def vectors(self, floor: Array, gap: Array) -> Vectors:
         inverses, one = self._inverse_pivots(floor, gap), jnp.ones_like(gap)
-        count = len(self._births)
+        each = None if self._stays is None else inverses
 
-        def step(stage: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            right, left, weight = state
-            back = count - 1 - stage
-            ahead, behind = (
-                inverses if self._stays is None else row(inverses, k) for k in (stage, back)
-            )
-            right = _put(right, row(right, stage) * row(self._arrivals, stage) * ahead, stage + 1)
-            value = (row(self._births, back) + weight) * behind
-            return right, _put(left, value, back + 1), value * row(self._arrivals, back)
+        def ahead(share: Array, stage: Any) -> tuple[Array, Array]:
+            arrival, inverse = stage
+            return (share * (arrival * (inverses if each is None else inverse)),) * 2
 
-        ones = jnp.ones((count + 1, len(gap)), gap.dtype)
-        right, left, weight = lax.fori_loop(0, count, step, (ones, ones, 0 * one))
+        def behind(weight: Array, stage: Any) -> tuple[Array, Array]:
+            birth, arrival, inverse = stage
+            value = (birth + weight) * (inverses if each is None else inverse)
+            return value * arrival, value
+
+        _, right = _scan(ahead, one, (self._arrivals, each))
+        weight, left = _scan(behind, 0 * one, (self._births, self._arrivals, each), reverse=True)
         pivot = gap + (floor if self._stays is None else floor - self._stays.max(axis=0))
-        return Vectors(weight, pivot, right[: self._later + 1], left[: self._later + 1])
+        return Vectors(weight, pivot, *(jnp.concatenate([one[None], x]) for x in (right, left)))
 
 
-def _put(array: Array, values: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
+def _scan(step: Callable[..., Any], first: Array, stages: Any, reverse: bool = False) -> Any:
+    """On a GPU each turn of a loop costs several launches, so its stages are written out."""
+    unroll = 1 if jax.default_backend() == "cpu" else _MOST_IN_KERNEL
+    return lax.scan(step, first, stages, reverse=reverse, unroll=unroll)
+
+
+def _polynomial(terms: Sequence[Array], x: Array) -> Array:
+    """By Estrin's scheme, whose products do not wait for each other as Horner's do."""
+    if len(terms) == 1:
+        return terms[0]
+    pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+    return _polynomial([*pairs, *terms[2 * len(pairs) :]], x * x)

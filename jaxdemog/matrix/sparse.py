@@ -174,6 +174,11 @@ def _iterate(advance: Callable[..., tuple[Array, ...]], gap: Array, *more: Array
         return jnp.any(state[1][0] > 0) & (state[0] < _MOST_ITERATIONS)
 
     def turn(state: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+        if jax.default_backend() != "cpu":
+            # The host waits at each turn of a loop of unknown length, which costs more than a step.
+            return state[0] + _FEWEST_ITERATIONS, lax.fori_loop(
+                0, _FEWEST_ITERATIONS, once, state[1]
+            )
         until = jnp.maximum(state[0] + 1, _FEWEST_ITERATIONS)
         return until, lax.fori_loop(state[0], until, once, state[1])
 

@@ -5,7 +5,8 @@ for which it cannot vouch are not `trusted`, and are done again by the general s
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from jax import Array
 
 from jaxdemog.matrix import sparse, squaring
 from jaxdemog.matrix.arrays import take
-from jaxdemog.matrix.chains import Chained, is_chain
+from jaxdemog.matrix.chains import Chained, by_kind, is_chain
 from jaxdemog.matrix.descriptors import log_ratio_time
 from jaxdemog.matrix.elimination import Arc, Plan, plan_around
 from jaxdemog.matrix.passes import Passes, Stack, Taped, Unrolled, Vectors
@@ -127,7 +128,7 @@ class SparseBlock(DenseBlock):
             return sparse.solve(plan, passes, self._arcs, self.valid)
         if self.pattern.as_written:
             return squaring.solve(self.matrices[0], self.valid, rows_first=True)
-        A = self._spread(self.pattern.arcs, self._arcs, list(np.ndindex(n, n)))
+        A = self._spread(self.pattern.arcs_of[_A], self._arcs, list(np.ndindex(n, n)))
         return squaring.solve(A.reshape(n, n, self.rows), self.valid, rows_first=False)
 
     def _eigenpair(self) -> Computed:
@@ -140,13 +141,21 @@ class SparseBlock(DenseBlock):
 
     def _weights(self, arcs: Sequence[Arc]) -> Stack:
         """``v[i] * w[j]`` for each arc, not yet divided by ``v . w``."""
-        to, origin = map(list, zip(*arcs, strict=True))
-        return times(pick(self._solution.left, to), pick(self._solution.right, origin))
+        left, right = self._solution.left, self._solution.right
+
+        def of(some: Iterable[Arc]) -> Stack:
+            to, origin = map(list, zip(*some, strict=True))
+            return times(pick(left, to), pick(right, origin))
+
+        kinds = [list(same) for _, same in itertools.groupby(arcs, lambda arc: by_kind(arc)[0])]
+        if self._unrolled or len(kinds) > 3:
+            return of(arcs)
+        return jnp.concatenate([jnp.asarray(of(same)) for same in kinds])  # slices, not gathers
 
     def _growth_gradient(self) -> Computed:
         if self.pattern.as_written:
             return super()._growth_gradient()
-        (slopes,) = self._pull_back(self._weights(self.pattern.arcs))
+        (slopes,) = self._pull_back(self._weights(self.pattern.arcs_of[_A]))
         return self._solved(scaled(slopes, 1 / self._solution.overlap))
 
     def growth_rate(self) -> Computed:
@@ -166,8 +175,8 @@ class SparseBlock(DenseBlock):
 
     def matrix_elasticity(self, arcs: Sequence[Arc]) -> Computed:
         slopes = self[Quantity("matrix_sensitivity", tuple(arcs))].values
-        same = list(arcs) == self.pattern.arcs
-        rates = self._arcs if same else self._spread(self.pattern.arcs, self._arcs, arcs)
+        same = list(arcs) == self.pattern.arcs_of[_A]
+        rates = self._arcs if same else self._spread(self.pattern.arcs_of[_A], self._arcs, arcs)
         return self._solved(scaled(times(slopes, rates), 1 / self._solution.value))
 
     def life_stage_elasticity(self) -> Computed | None:

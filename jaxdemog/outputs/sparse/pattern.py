@@ -10,6 +10,7 @@ from jax import Array
 from jaxdemog.core.compiling import BRIEF, usable
 from jaxdemog.core.errors import warn
 from jaxdemog.core.traces import Trace
+from jaxdemog.matrix.chains import by_kind
 from jaxdemog.matrix.elimination import Arc, Plan, groups_of, plan_for
 from jaxdemog.matrix.squaring import MOST_STAGES_ROWS_LAST
 from jaxdemog.outputs.sparse.graph import Evaluation, Graph, Operation, TooIntricateError
@@ -46,6 +47,9 @@ class Pattern:
             )
         self.arcs_of = [self._arcs(nodes) for nodes in self.nodes]
         self.arcs = self.arcs_of[0] if self.nodes else [(i, j) for j, i in np.ndindex(n, n)]
+        # The outputs' columns follow `arcs`. The solver's stacks follow `arcs_of`.
+        if all(i in (0, j, j + 1) for i, j in self.arcs):
+            self.arcs_of = [sorted(arcs, key=by_kind) for arcs in self.arcs_of]
         self.entries = [
             [int(nodes[arc]) for arc in arcs]
             for nodes, arcs in zip(self.nodes, self.arcs_of, strict=True)
@@ -73,7 +77,7 @@ class Pattern:
     def _plan(self, life_cycle: Trace, nodes: int) -> None:
         n, jaxpr = self.size, life_cycle.jaxpr.jaxpr
         building = nodes + work_in(jaxpr, loops_only=True)
-        plan = plan_for(n, self.arcs, self.most_steps) if self.nodes else None
+        plan = plan_for(n, self.arcs_of[0], self.most_steps) if self.nodes else None
         if plan is not None and not plan.loop_steps:
             return
         # Beyond so many steps for each iteration, products of whole matrices are the faster way.
