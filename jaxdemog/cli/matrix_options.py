@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxdemog.cli import common
-from jaxdemog.core.errors import InputError, suggest
-from jaxdemog.io.options import ReadOptions
+from jaxdemog.core.errors import InputError, suggest, warn
+from jaxdemog.io.options import ReadOptions, stated
 
 if TYPE_CHECKING:
     from jaxdemog.io.matrices import Matrix
@@ -30,7 +30,7 @@ Files = Annotated[
     list[str],
     typer.Argument(
         metavar="FILES...",
-        help="Matrices with the same stages: files, MATLAB strings, models or a COMADRE file.",
+        help="Matrices with the same stages: files, scripts, MATLAB strings, models or COMADRE.",
     ),
 ]
 INITIAL_HELP = (
@@ -53,11 +53,15 @@ def sources(
     changes = common.numbers_by_name(settings, "--set")
     found: list[Any] = []
     for text in texts:
-        is_model = inputs.names_a_model(text) or holds_a_model(text)
+        # A script may also have a line such as stages = ["calf", "cow"].
+        is_script = text.lower().endswith((".py", ".m", ".r"))
+        is_model = inputs.names_a_model(text) or (not is_script and holds_a_model(text))
         if not (is_model or os.path.exists(text)) and os.path.isfile(f"{text}.toml"):
             raise InputError(f"there is no file {text}. Did you mean '{text}.toml'?")
         if is_model and where:
             raise InputError(f"--where picks among a file's matrices, but {text} is a model.")
+        if is_model and read and stated(read):
+            warn(f"{text} is a model, so these were not used in reading it: {stated(read)}.")
         if is_model:
             found.append(load_model(text).with_parameters(**changes))
         elif changes:

@@ -63,7 +63,27 @@ class Slopes:
     across_steps: bool = True  # if false, the derivative on the flat of a step
 
 
-Term: TypeAlias = Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes
+@dataclasses.dataclass(frozen=True)
+class Solved:
+    """The value of the parameter `name` at which `of` is 0, or is greatest."""
+
+    of: Term
+    name: str
+    within: tuple[Term, Term]
+    is_maximum: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class AtSolution:
+    """A term, at the place that a search found."""
+
+    of: Term
+    search: Solved
+
+
+Term: TypeAlias = (
+    Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes | Solved | AtSolution
+)
 
 GROWTH_RATE = Quantity("growth_rate")
 
@@ -77,3 +97,7 @@ def within(term: Term) -> Iterator[Term]:
                 yield from within(part)
         case Pick(of) | Gradient(of) | Slopes(of):
             yield from within(of)
+        case Solved(of, _, ends):
+            yield from within(Joined((of, *ends)))
+        case AtSolution(of, search):
+            yield from within(Joined((of, search)))

@@ -92,7 +92,7 @@ def test_calibrate(cli, tmp_path):
         (["calibrate", "manta", "--target", "growth_rate", "--free", "sigma_a"], "NAME=VALUE"),
         (["calibrate", "manta", "--target", "growth_rate=1,02"], "decimals with a point"),
         (["calibrate", "manta", "--target", "growth_rate=1+-0"], "standard error must be"),
-        (["calibrate", "manta", "--target", "stable_stage=1,2"], "each of the 3 stages"),
+        (["calibrate", "manta", "--target", "stable_stage=1,2"], "each stage: 3, not 2"),
         (["rmax", *RAY[:4], "--daughters", "1-2"], "as LOW:HIGH"),
         (["rmax", *RAY[:4], "--daughters", "1:"], "both its ends"),
         (["rmax", *RAY[:4]], "give either daughters"),

@@ -23,7 +23,11 @@ SURFACE = json.loads((HERE / "surface.json").read_text(encoding="utf-8"))
 
 # Wording, the machine and its speed are not part of the promise.
 FREE = re.compile(r"(^|\.)(notes|warnings|device|devices|jax|rows_per_second|text|templates)\b")
-CORRECTED = {}
+CORRECTED = {
+    # An age at maturity, or an interval, had a slope of 0. It is now the difference across steps.
+    "sweep (ages|whale_shark)": r"summary\.elasticity\.alpha\.",
+    "analyze (ages|whale_shark)": r"parameters\.(alpha|interval|breeding_interval)\.(sens|elas)",
+}
 
 
 def leaves(value, path=""):

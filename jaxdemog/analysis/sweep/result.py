@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdemog.core.errors import InputError, one_of, whole_number
+from jaxdemog.core.errors import InputError, listed, one_of, whole_number
 from jaxdemog.engine.codes import STATUS_BITS, Batch
 from jaxdemog.engine.memory import require_room
 from jaxdemog.engine.parts import DamagedError
@@ -19,8 +19,10 @@ from jaxdemog.engine.store import Store
 from jaxdemog.engine.summary import RANKED, Summary, members
 from jaxdemog.engine.workers import cores, in_order
 from jaxdemog.matrix.status import TEXTS
+from jaxdemog.models.model import ONE_MATRIX
 from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
+from jaxdemog.report.tables import percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +46,7 @@ class SweepResult(Result):
     ) -> None:
         self._about, self._rows = about, rows if about["keep_rows"] else None
         self._names: list[str] = about["columns"]
+        self._curves: dict[str, Callable[[], Figure]] = {}  # these need the model itself
         if summary is not None:
             self._summary = summary
 
@@ -230,7 +233,13 @@ class SweepResult(Result):
         if not math.isnan(self.share_declining):
             known = int(self._summary.declining[1])
             which = "them" if known == len(self) else f"the {known:,} with an answer"
-            notes.append(f"The population declines in {_percent(self.share_declining)} of {which}.")
+            in_time = any(note.startswith(ONE_MATRIX) for note in self._about.get("notes", ()))
+            subject = "By its matrix alone, the population" if in_time else "The population"
+            notes.append(f"{subject} declines in {percent(self.share_declining)} of {which}.")
+            if self._about["design"]["kind"] in ("grid", "rows") and 0 < self.share_declining < 1:
+                notes.append("That is a share of the values listed, and not a chance.")
+        if held := self._about.get("held"):
+            notes.append(f"Uncertain, but held at their central values here: {listed(held)}.")
         if self.failed:
             causes = ", ".join(f"{t} {n:,}" for t, n in self._statuses().items() if t != "ok")
             notes.append(
@@ -244,7 +253,7 @@ class SweepResult(Result):
         ]
         if flat:
             notes.append(f"Small changes in {', '.join(flat)} have no effect here.")
-        notes += describe_steps(self._about.get("steps", {}))
+        notes += [*self._about.get("notes", ()), *describe_steps(self._about.get("steps", {}))]
         if "steps" not in self._about and members(self._about, "elasticity"):
             notes.append(
                 "An earlier release computed these elasticities. For a parameter that acts in "
@@ -279,7 +288,7 @@ class SweepResult(Result):
             if ranked := self._ranking(family):
                 caption = f"{label.title()}s by elasticity (% change in growth rate for 1 % more)"
                 found = tables[caption] = table(dict(ranked), label)
-                found["most elastic in"] = found["most elastic in"].map(_percent)
+                found["most elastic in"] = found["most elastic in"].map(percent)
         if self._per_unit:
             caption = "Parameters that span zero (% change in growth rate for one unit more)"
             tables[caption] = table(self._per_unit, "parameter")
@@ -299,6 +308,7 @@ class SweepResult(Result):
             "summary": self._usual,
             "steps": self._about.get("steps", {}),
             "per_unit": self._per_unit,
+            "notes": self._notes(),
             "device": timing.get("device"),
             "rows_per_second": timing["rows"] / timing["seconds"] if timing["rows"] else None,
         }
@@ -325,13 +335,4 @@ class SweepResult(Result):
                 if view.y is not None:
                     chosen = [self._names[i] for i in members(self._about, family)]
                     figures[name] = functools.partial(view.most_elastic, chosen)
-        return figures
-
-
-def _percent(share: float) -> str:
-    """Never 0 % or 100 % by rounding."""
-    if math.isnan(share):
-        return "-"
-    if share in (0, 1):
-        return f"{100 * share:.0f} %"
-    return f"{100 * share:.{max(1, math.ceil(-math.log10(100 * min(share, 1 - share))))}f} %"
+        return figures | self._curves

@@ -24,7 +24,8 @@ from jaxdemog.matrix.passes import Passes, Stack, Taped, Unrolled, Vectors
 from jaxdemog.matrix.perron import Eigenpair
 from jaxdemog.matrix.sparse import greatest, least, pick, scaled, times, total
 from jaxdemog.matrix.status import Status
-from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, Computed, DenseBlock, Form
+from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, DenseBlock, Form
+from jaxdemog.outputs.computed import Computed
 from jaxdemog.outputs.sparse.graph import Evaluation
 from jaxdemog.outputs.table import are_adult
 from jaxdemog.outputs.terms import Quantity, Term
@@ -97,9 +98,9 @@ class SparseBlock(DenseBlock):
         return take(padded, [slots.get(place, len(slots)) for place in wanted])
 
     @cached_property
-    def doubtful(self) -> Any:
+    def _survival_above_one(self) -> Any:
         if self.pattern.as_written:
-            return super().doubtful
+            return super()._survival_above_one
         if len(self._parts) == 1 or not len(self._parts[_U]):
             return False
         most = greatest(self._column_sums(_U, self._parts[_U])[1])

@@ -39,11 +39,11 @@ class Pattern:
             self.graph, self.nodes = _read(life_cycle, fixed)
         except Exception as error:  # The reader leans on JAX's internals, which may change anyhow.
             understood = False
+            cause, tested = repr(error)[:200], ".".join(map(str, NEWEST_TESTED_JAX))
             warn(
-                f"jaxdemog cannot read how JAX {jax.__version__} traces this life cycle "
-                f"({type(error).__name__}: {str(error).partition(chr(10))[0]}). It uses its general "
-                "solver, which gives the same results more slowly. Upgrade jaxdemog, or install "
-                '"jax=={}.{}.*".'.format(*NEWEST_TESTED_JAX)
+                f"jaxdemog cannot read how JAX {jax.__version__} traces this life cycle: {cause}. "
+                "It uses its general solver, which gives the same results more slowly. "
+                f"It was tested with JAX 0.10 to {tested}."
             )
         self.arcs_of = [self._arcs(nodes) for nodes in self.nodes]
         self.arcs = self.arcs_of[0] if self.nodes else [(i, j) for j, i in np.ndindex(n, n)]
