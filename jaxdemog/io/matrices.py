@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import re
 from collections import Counter
@@ -72,6 +73,7 @@ class Matrix:
         return self.F if self.F is None or self.C is None else self.F + self.C
 
 
+@functools.lru_cache(maxsize=128)
 def numbered_stages(count: int) -> tuple[str, ...]:
     """The names of stages that have none: "stage 1", "stage 2" and so on."""
     return tuple(f"stage {index + 1}" for index in range(count))

@@ -142,7 +142,9 @@ def _array(source: Any, name: str) -> np.ndarray:
     try:
         if np.iscomplexobj(source):
             raise TypeError("its entries are complex")
-        A: np.ndarray = np.array(np.ma.filled(np.ma.asarray(source, dtype=float), np.nan))
+        if type(source) is not np.ndarray:  # Making a masked array takes longer than solving it.
+            source = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
+        A = np.array(source, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a matrix of real numbers: {error}.") from None
     if A.ndim != 2:
@@ -194,6 +196,8 @@ def aligned(matrices: Sequence[Matrix]) -> tuple[tuple[str, ...], list[np.ndarra
                 f"{matrices[0].name} has {size} stages, but {matrix.name} has {len(matrix.A)}."
             )
     unnamed = numbered_stages(size)
+    if all(matrix.stages == unnamed for matrix in matrices):
+        return unnamed, [matrix.A for matrix in matrices]
     # Names such as U1, U2 and F1, F2 say no more than positions do.
     model = min(matrices, key=lambda m: (m.stages == unnamed, only_count(m.stages)))
     if len({m.stages for m in matrices} - {unnamed}) > 1 and only_count(model.stages):
