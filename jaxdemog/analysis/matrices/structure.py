@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,18 +18,27 @@ class StageGroups:
     A period is the greatest common divisor of the lengths of a group's loops, or 0 without any.
     """
 
-    groups: tuple[np.ndarray, ...]
-    periods: tuple[int, ...]
+    leaders: list[int]  # for each stage, the first of its group
+    stage_periods: list[int]  # and the period of its group
+
+    @functools.cached_property
+    def groups(self) -> tuple[np.ndarray, ...]:
+        leaders = np.array(self.leaders)
+        return tuple(np.flatnonzero(leaders == leader) for leader in sorted(set(self.leaders)))
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        return tuple(self.stage_periods[leader] for leader in sorted(set(self.leaders)))
 
     @property
     def irreducible(self) -> bool:
         """Whether every stage leads to every stage."""
-        return len(self.groups) == 1 and self.periods[0] > 0
+        return not any(self.leaders) and self.stage_periods[0] > 0
 
     @property
     def primitive(self) -> bool:
         """Whether it is irreducible and not periodic, so that every start converges."""
-        return self.periods == (1,)
+        return not any(self.leaders) and self.stage_periods[0] == 1
 
 
 def structure_of(A: np.ndarray) -> StageGroups:
@@ -37,36 +47,39 @@ def structure_of(A: np.ndarray) -> StageGroups:
     >>> structure_of(np.array([[0, 2], [0.5, 0]])).periods
     (2,)
     """
-    return _structure((A > 0).tobytes(), len(A))
+    return structures_of(A[None], [len(A)])[0]
 
 
-@functools.lru_cache(maxsize=64)  # The matrices of one study follow each other, with one pattern.
-def _structure(pattern: bytes, size: int) -> StageGroups:
-    arcs = np.frombuffer(pattern, dtype=bool).reshape(size, size)
-    # For the small graphs that come in thousands, this is much quicker than SciPy's sparse search.
-    leads = (arcs | np.eye(size, dtype=bool)).astype(np.float32)
-    for _ in range(math.ceil(math.log2(size))):
+def structures_of(A: np.ndarray, sizes: Sequence[int]) -> list[StageGroups]:
+    """The same for a stack of matrices of these `sizes`, which are padded with zeros."""
+    arcs, stages = A > 0, np.arange(A.shape[-1])
+    leads = (arcs | np.eye(len(stages), dtype=bool)).astype(np.float32)
+    for _ in range(math.ceil(math.log2(len(stages)))):
         leads = np.minimum(leads @ leads, 1)
-    leaders = np.argmax(leads * leads.T, axis=0)
-    groups = tuple(np.flatnonzero(leaders == leader) for leader in np.unique(leaders))
-    return StageGroups(groups, tuple(_period(arcs[group][:, group]) for group in groups))
-
-
-def _period(arcs: np.ndarray) -> int:
-    if arcs.diagonal().any():
-        return 1
-    distance = np.full(len(arcs), -1)
-    frontier, steps = np.arange(len(arcs)) == 0, 0
+    together = leads * leads.swapaxes(1, 2) > 0
+    leaders, arcs = together.argmax(axis=1), arcs & together
+    # Each group is searched from its leader. An arc that is no shortest way closes a loop.
+    distance, frontier = np.full(leaders.shape, -1), leaders == stages
+    onward, steps = arcs.astype(np.float32), 0
     while frontier.any():
         distance[frontier] = steps
-        frontier, steps = arcs[:, frontier].any(axis=1) & (distance < 0), steps + 1
-    targets, sources = np.nonzero(arcs)
-    return int(np.gcd.reduce(distance[sources] + 1 - distance[targets], initial=0))
+        frontier, steps = ((onward @ frontier[:, :, None])[:, :, 0] > 0) & (distance < 0), steps + 1
+    which, targets, sources = np.nonzero(arcs)
+    periods, detours = (
+        np.zeros_like(leaders),
+        distance[which, sources] + 1 - distance[which, targets],
+    )
+    np.gcd.at(periods, (which, leaders[which, sources]), detours)
+    periods = np.take_along_axis(periods, leaders, axis=1)
+    rows = zip(leaders.tolist(), periods.tolist(), sizes, strict=False)
+    return [StageGroups(first[:size], period[:size]) for first, period, size in rows]
 
 
 def lasting_period(A: np.ndarray, rate: float, structure: StageGroups) -> int:
     """The length of any cycle that the population keeps up for ever."""
     period = 1
+    if max(structure.stage_periods) <= 1:
+        return period
     for group, own in zip(structure.groups, structure.periods, strict=True):
         if own > 1 and 0 < rate < math.inf:
             # The determinant changes sign at the group's own growth rate, and at nothing above it.
