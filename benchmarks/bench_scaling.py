@@ -11,7 +11,7 @@ from typing import Any
 
 import jaxdemog as jd
 from benchmarks import life_cycles
-from benchmarks.harness import Comparison, best, seconds
+from benchmarks.harness import Comparison, best, in_turns, seconds
 
 ROWS = 2**22
 _PEAK = """
@@ -50,8 +50,12 @@ def run() -> Iterator[Comparison]:
         ours = _warm(model.with_parameters(**dict.fromkeys(names, beta)), ROWS)
         yield Comparison(f"3 stages, {what}, a row", ours / ROWS, "uniform", plain / ROWS, 0.5)
 
-    bare = _warm(model, 4 * ROWS, keep_rows=False) / 4
-    yield Comparison("3 stages, summary only, a row", bare / ROWS, "in memory", plain / ROWS)
+    sweep = partial(jd.sweep, model, jd.sample(4 * ROWS))
+    works = partial(sweep, keep_rows=False), sweep, lambda: sweep()._summary
+    bare, kept, both = (spent / (4 * ROWS) for spent in in_turns(*works))
+    case = "3 stages, summary only, a row"
+    yield Comparison(case, bare, "in memory", kept, round(1 / 1.5, 2))
+    yield Comparison(case, bare, "in memory, then summarised", both)
     with tempfile.TemporaryDirectory() as folder:
         stored = seconds(partial(jd.sweep, model, jd.sample(4 * ROWS), out=folder)) / 4
     yield Comparison("3 stages, to Parquet, a row", stored / ROWS, "in memory", plain / ROWS)

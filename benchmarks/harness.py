@@ -30,6 +30,12 @@ def best(work: Callable[[], object], repeats: int = 5) -> float:
     return min(seconds(work) for _ in range(repeats))
 
 
+def in_turns(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The shortest wall time of each. They take turns, because a machine's speed drifts."""
+    rounds = [[seconds(work) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def cold_and_warm(work: Callable[[], object], repeats: int = 5) -> tuple[float, float]:
     """Time of the first call, which compiles, and the best of the later ones."""
     return seconds(work), best(work, repeats)

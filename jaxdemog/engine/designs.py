@@ -141,10 +141,18 @@ class Sample(Design):
 
     def drawn(self, transform: Callable[..., Any], sets: int, model: Inputs, rows: int) -> Columns:
         """A hashable `transform` of so many `sets` of uniforms for the varying parameters."""
-        dimensions, share = sets * len(self.varying(model)), rows // jax.local_device_count()
-        tables = on_every_device(uniforms.tables(self.method, self.seed, dimensions, share))
+        devices, dimensions = jax.local_device_count(), sets * len(self.varying(model))
+        share = -(-rows // devices)
+        tile = math.gcd(rows, share, uniforms.LONGEST_TILE)
+        tables = on_every_device(uniforms.tables(self.method, self.seed, dimensions, tile))
         draw = _drawing(transform, self.method, tuple(table.shape for table in tables), share)
-        return lambda start: draw((np.array([self.size, start], np.uint64), *tables))
+
+        def columns(start: int) -> Any:
+            assert start % tile == 0
+            found = draw((np.array([self.size, start], np.uint64), *tables))
+            return jax.tree.map(lambda x: np.asarray(x)[:rows], found) if rows % devices else found
+
+        return columns
 
     def record(self, model: Inputs) -> dict[str, Any]:
         sources = [repr(source) for source in model.sources]
@@ -223,7 +231,7 @@ class GridDesign(_Given):
         )
 
     def columns(self, model: Inputs, rows: int, precision: str) -> Columns:
-        if not on_cpu():
+        if not on_cpu() and rows % jax.local_device_count() == 0:
             axes = on_every_device([axis.astype(precision) for axis in self._values.values()])
             step = _gridding(tuple(map(len, axes)), precision, rows // jax.local_device_count())
             return lambda start: step((np.int64(start), *axes))

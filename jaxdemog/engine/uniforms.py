@@ -23,7 +23,7 @@ _ROUNDS = 6  # of the Feistel network; four already make a pseudo-random permuta
 _BELOW_ONE = 1 - 2.0**-53
 
 
-def tables(method: str, seed: int, dimensions: int, rows: int) -> list[np.ndarray]:
+def tables(method: str, seed: int, dimensions: int, tile: int) -> list[np.ndarray]:
     """All that `uniforms` needs to know of the seed, with one row for each dimension."""
     counters = np.arange(1, 65 * dimensions + 1, dtype=np.uint64).reshape(dimensions, 65)
     random = _mix(_mix(np.array([seed], np.uint64) + _GOLDEN) + counters * _GOLDEN)
@@ -36,7 +36,7 @@ def tables(method: str, seed: int, dimensions: int, rows: int) -> list[np.ndarra
         column = (random[:, bit, None] | np.uint64(2**63)) >> np.uint64(63 - bit)
         scrambled ^= column * (directions >> np.uint64(bit) & np.uint64(1))
     first_points = random[:, 64:]
-    for bit in range(min(rows & -rows, LONGEST_TILE).bit_length() - 1):
+    for bit in range(tile.bit_length() - 1):
         first_points = np.hstack([first_points, first_points ^ scrambled[:, bit, None]])
     return [scrambled, first_points]
 
@@ -47,8 +47,8 @@ def uniforms(
     """Rows `start` onward of a design of `size` rows, strictly between 0 and 1. Needs 64 bits.
 
     A Sobol point is the XOR of the direction numbers that the bits of its row select. So every
-    aligned tile of 2 ** k rows is the first tile, XOR one number. Tiles are as long as divides
-    `rows`, up to `LONGEST_TILE`, and `start` must be a multiple of their length.
+    aligned tile of 2 ** k rows is the first tile, XOR one number. `rows` and `start` are
+    multiples of the length of the tile in `tables`.
     """
     key = tables[0]
     if method == "sobol":

@@ -54,6 +54,8 @@ assert (given["growth_rate"] == result["growth_rate"]).all()
 for method in "lhs", "random":
     jd.sweep("manta", jd.sample(5000, method=method), chunk_size=1, out=sys.argv[1] + method)
 assert not jax.config.jax_enable_x64
+uneven = jd.sample(5000, seed=3).columns(jd.load_model("manta"), 100, "float64")(200)
+assert uneven[0].tolist() == result["sigma_y"][200:300].tolist()
 split = jd.load_model("manta").with_parameters(sigma_y=jd.Integer(0, 1))
 jd.sweep(split, jd.sample(9000), keep_rows=False, chunk_size=1, out=sys.argv[1] + "bare")
 """
