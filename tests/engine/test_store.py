@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,30 @@ def test_resume_after_a_full_disk(folder, expected, monkeypatch):
     same(jd.sweep("manta", DESIGN, out=folder, resume=True), expected)
 
 
+def test_rows_that_cannot_fit_on_the_disk_are_refused_at_once(folder, cli):
+    message = cli.error("sweep", "manta", "--samples", "1e14", "--out", folder / "deeper")
+    assert "5,600,000.0 GB" in message
+    assert "--no-rows" in message
+    assert not folder.exists()
+
+
+def test_a_resumed_run_needs_room_only_for_what_is_missing(folder, expected, monkeypatch):
+    def leave_free(size):
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e9, free=size))
+
+    jd.sweep("manta", DESIGN, out=folder)
+    for part in sorted(folder.glob("parts/*"))[:2]:
+        part.unlink()
+    before = contents(folder)
+    leave_free(1024 * 7 * 8)
+    with pytest.raises(jd.InputError, match="GB more in"):
+        jd.sweep("manta", DESIGN, out=folder, resume=True)
+    assert contents(folder) == before
+    leave_free(2 * 1024 * 7 * 8)
+    same(jd.sweep("manta", DESIGN, out=folder, resume=True), expected)
+    assert len(jd.sweep("manta", DESIGN, out=folder.with_name("bare"), keep_rows=False)) == 9000
+
+
 def flip_a_bit(path):
     data = bytearray(path.read_bytes())
     data[len(data) // 2] ^= 1
@@ -140,12 +165,16 @@ def test_damage_is_noticed_and_redone(folder, expected, damage):
     same(jd.sweep("manta", DESIGN, out=folder, resume=True), expected)
 
 
-@pytest.mark.parametrize(("tasks", "then"), [(9, 5), (4, 6)])
-def test_a_run_without_rows_resumes_from_its_summary(folder, expected, monkeypatch, tasks, then):
-    monkeypatch.setattr(sweep, "_TASKS", tasks)
+@pytest.mark.parametrize(("chunk_size", "then"), [(2048, 6144), (None, 9000)])
+def test_a_run_without_rows_resumes_from_its_summary(
+    folder, expected, monkeypatch, chunk_size, then
+):
+    monkeypatch.setattr(sweep, "_CHUNKS_IN_TASK", 1)
     monkeypatch.setattr(sweep, "_CHECKPOINT_SECONDS", -1)
     with pytest.raises(KeyboardInterrupt):
-        jd.sweep("manta", DESIGN, out=folder, keep_rows=False, progress=stop_after(4000))
+        jd.sweep(
+            "manta", DESIGN, out=folder, keep_rows=False, chunk_size=1, progress=stop_after(4000)
+        )
     seen = []
     jd.sweep(
         "manta",
@@ -153,9 +182,10 @@ def test_a_run_without_rows_resumes_from_its_summary(folder, expected, monkeypat
         out=folder,
         keep_rows=False,
         resume=True,
+        chunk_size=chunk_size,
         progress=lambda n, _: seen.append(n),
     )
-    assert seen[0] == then * 1024
+    assert seen[0] == then
     means = expected.iloc[:, :-1].mean()
     assert_allclose(jd.open_sweep(folder).summary()["mean"], means, rtol=1e-13)
     assert not list(folder.rglob("*.parquet"))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxdemog.engine.codes import Batch
 from jaxdemog.engine.statistics import describe, rebinned
 from jaxdemog.engine.summary import Summary
+from jaxdemog.engine.tally import summary_of
 
 QUANTILES = [0, 0.001, 0.025, 0.5, 0.975, 1]
 KINDS = {
@@ -22,9 +23,10 @@ KINDS = {
 
 def summarised(values, size):
     summary, about = None, {"columns": ["x"], "rows": len(values), "declining_by": None}
+    about |= {"part_rows": 4096, "precision": "float64"}
     for start in range(0, len(values), size):
         part = values[None, start : start + size]
-        found = Summary.of(Batch(part, np.zeros(part.size, np.int8)), start, about)
+        found = summary_of(Batch(part, np.zeros(part.size, np.int8)), start, about)
         summary.add(found) if summary else (summary := found)
     summary = Summary.from_arrays(summary.to_arrays())
     return summary.moments[0], summary.histograms[0]
@@ -54,6 +56,17 @@ def test_streamed_statistics_are_within_their_stated_error(kind, seed, size):
     assert (np.abs(bins["count"] - counts) <= bins["count_error"]).all()
     for whole, merged in zip(summarised(values, 3000)[1].cells(), histogram.cells(), strict=True):
         assert_array_equal(whole, merged)
+
+
+def test_bins_widen_on_the_device_as_later_chunks_reach_further():
+    growing = np.geomspace(1, 1e6, 200_000) * np.resize([1, -1, 1], 200_000)
+    for values in (growing, growing[::-1] * 1e-300):
+        lower, upper, counts = summarised(values, len(values))[1].cells()
+        ordered = np.sort(values)
+        inside = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower, "left")
+        assert_array_equal(counts, inside)
+        assert counts.sum() == len(values)
+        assert (upper - lower <= 2**-11 * np.abs(lower)).all()
 
 
 def test_infinite_and_undefined_values():
