@@ -26,7 +26,7 @@ _TABLES: tuple[str, ...] = (
     "survival",
     "reproduction",
 )
-_IN_TIME = ("years", "totals", "population", "outputs")
+_IN_TIME = ("years", "totals", "population", "outputs", "scenarios")
 _TABLES += _IN_TIME
 # The sections that take the place of arrows, each with the name that its rates may depend on.
 _FORMS = {
