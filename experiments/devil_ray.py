@@ -188,6 +188,10 @@ def go_further(study: Study, catch: Any) -> None:
         published, why = (math.nan, "") if entry else (0.077, "published: rmax")
         study.compare(f"{case}: the F that it can bear", published, effort * today, why)
         study.compare(f"{case}: that F as a share of today's", math.nan, effort)
+        safe = jd.calibrate(model.with_parameters(entry=entry), {"share_declining": 0.1}, "effort")
+        study.compare(
+            f"{case}: the share for a 10 % chance of decline", math.nan, safe.parameters["effort"]
+        )
         figure = change.plot()
         figure.axes[0].set(xlabel="fishing, as a share of today's", ylabel="growth rate (per year)")
         figure.axes[0].set_title(case.capitalize())

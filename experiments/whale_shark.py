@@ -243,6 +243,9 @@ def decide(study: Study, model: jd.Model) -> None:
     after = jd.sweep(change.model, sample, "growth_rate").share_declining
     why = "the change is sized for the central estimates"
     study.compare("chance of decline after that change", math.nan, after, why)
+    safe = jd.calibrate(model, {"share_declining": 0.1}, free, samples=1024)
+    for name, value in safe.parameters.items():
+        study.compare(f"{name}, for a chance of decline of 10 %", math.nan, value)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -19,8 +19,10 @@ from .analysis.matrices.stochastic import stochastic_growth as stochastic_growth
 from .analysis.risk.result import Simulation as Simulation
 from .analysis.risk.simulate import simulate as simulate
 from .analysis.sensitivity.results import ScreeningResult as ScreeningResult
+from .analysis.sensitivity.results import ShapleyResult as ShapleyResult
 from .analysis.sensitivity.results import SobolResult as SobolResult
 from .analysis.sensitivity.screening import screen as screen
+from .analysis.sensitivity.shapley import shapley as shapley
 from .analysis.sensitivity.sobol import sobol as sobol
 from .analysis.sweep.result import SweepResult as SweepResult
 from .analysis.sweep.run import open_sweep as open_sweep

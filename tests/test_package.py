@@ -24,7 +24,7 @@ RELEASED = """
     Gamma GrowthFit HalfCauchy HalfNormal Histories Ltre Matrix MaturityFit Projection Result
     RmaxResult ScenarioComparison ScreeningResult SobolResult Species StochasticGrowth SweepResult
     as_function simulate Simulation
-    compare Comparison optimize Optimum
+    compare Comparison optimize Optimum shapley ShapleyResult
 """
 
 

@@ -33,7 +33,8 @@ def command(
     ] = None,
     outputs: Outputs = None,
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="sobol, or to screen: derivatives or morris.")
+        str,
+        typer.Option(metavar="NAME", help="sobol, shapley, or to screen: derivatives or morris."),
     ] = "sobol",
     group: Annotated[
         list[str] | None,
@@ -62,11 +63,12 @@ def command(
 
     def compute() -> Result:
         from jaxdemog.analysis.sensitivity.screening import METHODS, screen
+        from jaxdemog.analysis.sensitivity.shapley import shapley
         from jaxdemog.analysis.sensitivity.sobol import sobol
         from jaxdemog.engine.designs import sample
         from jaxdemog.engine.prepared import PreparedSweep
 
-        if one_of("method", method, ["sobol", *METHODS]) != "sobol" and second_order:
+        if one_of("method", method, ["sobol", "shapley", *METHODS]) != "sobol" and second_order:
             raise InputError("--second-order is for --method sobol.")
         groups = {k: common.names(v) for k, v in common.assignments(group, "--group").items()}
         studied = chosen_model(model, settings, draws, read, scenario)
@@ -88,6 +90,10 @@ def command(
             }
             if method == "sobol":
                 return sobol(studied, n, asked, second_order=second_order, **options)
+            if method == "shapley":
+                if options.pop("groups"):
+                    raise InputError("Shapley effects take no --group: add up its members' shares.")
+                return shapley(studied, n, asked, **options)
             return screen(studied, n, asked, method=method, **options)
 
     common.run(compute, as_json, out)

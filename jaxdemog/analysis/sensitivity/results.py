@@ -117,6 +117,7 @@ class _Sensitivity(Result):
 
 
 _ORDERS = {"first_order": "first order", "total": "total"}
+_SHARES = {"shapley": "share"}
 _PAIRS = {"second_order": "second order"}
 
 
@@ -164,6 +165,27 @@ class SobolResult(_Sensitivity):
         if self.second_order and len(self._groups) > 1:
             figures["pairs"] = self._bars(_PAIRS, "second_order", axis)
         return figures
+
+
+class ShapleyResult(_Sensitivity):
+    """``result.shapley["growth_rate"]["sigma_a"]`` is an estimate, with its interval."""
+
+    @property
+    def shapley(self) -> Measure:
+        """Each parameter's share of the variance, with its part of what is joint."""
+        return self._measures["shapley"]
+
+    def _title(self) -> str:
+        return self._title_of("Shapley effects")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            self._caption(o): _rounded(self._table(o, _SHARES, "shapley")) for o in self._outputs
+        }
+
+    def _figures(self) -> dict[str, Callable[[], Figure]]:
+        axis = "Shapley effect (share of variance), with 95 % interval"
+        return {"effects": self._bars(_SHARES, "shapley", axis)}
 
 
 class ScreeningResult(_Sensitivity):

@@ -86,7 +86,7 @@ def sobol(
     if second_order:
         pairs = list(itertools.combinations(labels, 2))
         indices["second_order"] = by_output(found["second_order"], columns, pairs)
-    _warn_of_doubts(found, list(indices), columns, len(design))
+    warn_of_doubts(found, list(indices), columns, len(design))
     return SobolResult(study, study.groups, found, indices)
 
 
@@ -160,7 +160,7 @@ class _Sobol(Study):
         return found | ({"second_order": sums["pairs"] / scale} if self._second_order else {})
 
 
-def _warn_of_doubts(found: Sums, kinds: Sequence[str], outputs: Sequence[str], n: int) -> None:
+def warn_of_doubts(found: Sums, kinds: Sequence[str], outputs: Sequence[str], n: int) -> None:
     for o, output in enumerate(outputs):
         value, _, _, upper = np.concatenate([found[kind][..., o] for kind in kinds], axis=1)
         if np.isnan(found["mean"][0, o]):
