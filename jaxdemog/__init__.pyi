@@ -2,6 +2,10 @@ from . import life_history as life_history
 from .analysis.as_function import as_function as as_function
 from .analysis.calibration.calibrate import calibrate as calibrate
 from .analysis.calibration.result import Calibration as Calibration
+from .analysis.decisions.compare import compare as compare
+from .analysis.decisions.comparison import Comparison as Comparison
+from .analysis.decisions.optimize import Optimum as Optimum
+from .analysis.decisions.optimize import optimize as optimize
 from .analysis.loading import load_model as load_model
 from .analysis.matrices.batch import analyze_many as analyze_many
 from .analysis.matrices.ltre import Ltre as Ltre
@@ -15,8 +19,10 @@ from .analysis.matrices.stochastic import stochastic_growth as stochastic_growth
 from .analysis.risk.result import Simulation as Simulation
 from .analysis.risk.simulate import simulate as simulate
 from .analysis.sensitivity.results import ScreeningResult as ScreeningResult
+from .analysis.sensitivity.results import ShapleyResult as ShapleyResult
 from .analysis.sensitivity.results import SobolResult as SobolResult
 from .analysis.sensitivity.screening import screen as screen
+from .analysis.sensitivity.shapley import shapley as shapley
 from .analysis.sensitivity.sobol import sobol as sobol
 from .analysis.sweep.result import SweepResult as SweepResult
 from .analysis.sweep.run import open_sweep as open_sweep

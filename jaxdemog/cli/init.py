@@ -6,48 +6,79 @@ from typing import Annotated
 
 import typer
 
-from jaxdemog.cli.common import Json, clean_errors
+from jaxdemog.cli.common import Json, clean_errors, collected_warnings
+from jaxdemog.cli.reading import ReadOptions, warn_if_unread, with_reading_flags
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.io.toml import templates
 
 
+@with_reading_flags
 def command(
     template: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
     file: Annotated[
         Path | None, typer.Argument(help="A new file to write. Without it, the text is printed.")
     ] = None,
     as_json: Json = False,
+    table: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="TABLE",
+            help="In place of a template: a life table, rates by stage, or individuals' fates.",
+        ),
+    ] = None,
+    census: Annotated[
+        str | None, typer.Option(metavar="WHEN", help="A table's: pre-breeding or post-breeding.")
+    ] = None,
+    read: ReadOptions | None = None,
 ) -> None:
-    """Give a commented model file to start from."""
-    with clean_errors():
+    """Give a commented model file to start from, or the model file of a table."""
+    with clean_errors(), collected_warnings():
+        if table is not None:
+            from jaxdemog.analysis.loading import from_table
+
+            if file is not None or template in templates():
+                raise InputError("--from takes the place of a template. Name only the new file.")
+            text = str(from_table(table, read, census).source_text())
+            _give(text, Path(template) if template else None, {"table": table}, as_json)
+            return
+        if census is not None:
+            raise InputError("--census is for a table. Give one with --from.")
+        warn_if_unread(read)
         texts = {name: path.read_text(encoding="utf-8") for name, path in templates().items()}
         if template is None:
             about = {name: text.splitlines()[0].lstrip("# ") for name, text in texts.items()}
-            lines = [f"{name:<14}{line}" for name, line in about.items()]
+            lines = [f"{name:<18}{line}" for name, line in about.items()]
             lines += ["", "For example: jaxdemog init stages my_species.toml"]
             typer.echo(json.dumps({"templates": about}) if as_json else "\n".join(lines))
             return
-        text = texts[name := one_of("template", template.replace("-", "_"), texts)]
+        name = one_of("template", template.replace("-", "_"), texts)
         tables = sorted(templates()[name].parent.glob(f"{name}_*.csv"))
-        if file is not None:
-            _write_all(file.expanduser(), text, tables)
-            typer.echo(f"Wrote {', '.join([str(file), *(x.name for x in tables)])}.", err=True)
-        elif tables:
+        lacking = _lacking(tables, file.expanduser().parent) if file else {}
+        _give(texts[name], file, {"template": template}, as_json)
+        for path, text in lacking.items():
+            _give(text, path, {}, as_json=False)
+        if tables and file is None:
             typer.echo("To get its tables of data too, name a file to write.", err=True)
-        if as_json:
-            typer.echo(json.dumps({"template": template, "text": text}))
-        elif file is None:
-            typer.echo(text, nl=False)
 
 
-def _write_all(file: Path, text: str, tables: list[Path]) -> None:
-    """The model, and beside it those of its tables that are not there already."""
-    texts = {file.parent / table.name: table.read_text(encoding="utf-8") for table in tables}
-    for path, table in texts.items():
-        if path.exists() and path.read_text(encoding="utf-8", errors="replace") != table:
+def _lacking(tables: list[Path], folder: Path) -> dict[Path, str]:
+    """The texts of a template's tables, apart from those that the folder already has."""
+    texts = {folder / table.name: table.read_text(encoding="utf-8") for table in tables}
+    for path, text in texts.items():
+        if path.exists() and path.read_text(encoding="utf-8", errors="replace") != text:
             raise InputError(f"{path} exists, and nothing is overwritten.")
-    for path, content in {file: text, **{k: x for k, x in texts.items() if not k.exists()}}.items():
-        _write_new(path, content)
+    return {path: text for path, text in texts.items() if not path.exists()}
+
+
+def _give(text: str, file: Path | None, origin: dict[str, str], as_json: bool) -> None:
+    if file is not None:
+        _write_new(file.expanduser(), text)
+        typer.echo(f"Wrote {file}.", err=True)
+    if as_json:
+        typer.echo(json.dumps({**origin, "text": text}))
+    elif file is None:
+        typer.echo(text, nl=False)
 
 
 def _write_new(file: Path, text: str) -> None:
