@@ -136,11 +136,11 @@ class PreparedSweep:
             with _lowering:
                 if program.block <= self._most_block:  # or another thread has lowered it already
                     self._most_block = program.block // 2
-                    vars(self).pop("program", None)
                     warn(
                         f"the device ran out of memory with {program.block:,} rows at once, so "
                         "the run goes on with half as many. The results are the same."
                     )
+                vars(self).pop("program", None)
 
     @cached_property
     def _constants(self) -> Any:

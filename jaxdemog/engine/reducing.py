@@ -98,6 +98,13 @@ def _moments(tiles: Array, count: Array) -> Array:
     return jnp.stack([count, mean, squares], axis=1)
 
 
+def _shifts(least: Array, greatest: Array, bins: int) -> Array:
+    """The least that cover these ranges in so many `bins`. A range's length leaves four to try."""
+    length = 64 - lax.clz(jnp.maximum(greatest - least, 0))
+    lowest = jnp.maximum(length - bins.bit_length() - 1, 0)
+    return lowest + sum((greatest >> lowest + i) - (least >> lowest + i) >= bins for i in range(3))
+
+
 def _slots(bits: Array, shifts: Array, ring: int) -> Array:
     """Where each value is counted."""
     size, negative = bits & ~_SIGN, bits < 0
@@ -130,8 +137,7 @@ def reduce(
     moments, ring = _moments(tiles, finite.astype(float)), covering(layout.bins)
 
     least, greatest = jnp.minimum(least, totals.least), jnp.maximum(greatest, totals.greatest)
-    spans = (greatest[..., None] >> np.arange(64)) - (least[..., None] >> np.arange(64))
-    shifts = (spans >= layout.bins).sum(axis=-1)
+    shifts = _shifts(least, greatest, layout.bins)
     must_widen = jnp.any((shifts != totals.shifts) & (totals.greatest > 0))
     counts = lax.cond(must_widen, lambda: _widened(totals, shifts, ring), lambda: totals.counts)
     counts = counts.at[_slots(_bits(values.astype(float)), shifts, ring).ravel()]

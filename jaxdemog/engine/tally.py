@@ -21,13 +21,19 @@ from jaxdemog.engine.workers import for_each
 Source = Callable[[int, int], tuple[Sequence[Any], Any]]
 
 _MOST_PREVIEW_ROWS, _PREVIEW_VALUES = 2**17, 2**22
-_TILES_IN_PART, _MOST_TILE_ROWS = 64, 2048
+_TILES_IN_PART, _FEWEST_TILE_ROWS, _MOST_TILE_ROWS = 64, 16, 2048
+_TILES_HELD = 2**20  # of all columns, whose moments wait on the host until their stretch ends
 _SENT_VALUES, _MOST_SENT_ROWS = 2**18, 2**15
 
 
 def tile_of(part_rows: int) -> int:
     """Rows that are always added up together. No chunk that the engine chooses has fewer."""
-    return power_of_two(part_rows / _TILES_IN_PART, 1, _MOST_TILE_ROWS)
+    return power_of_two(part_rows / _TILES_IN_PART, _FEWEST_TILE_ROWS, _MOST_TILE_ROWS)
+
+
+def longest_stretch(part_rows: int, columns: int) -> int:
+    """The rows that are best summarised at once, at most. A device counts them in 32 bits."""
+    return power_of_two(tile_of(part_rows) * _TILES_HELD / columns, part_rows, 2**28)
 
 
 class Tally:

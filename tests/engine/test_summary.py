@@ -1,10 +1,13 @@
 import math
 
+import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxdemog.engine import reducing
 from jaxdemog.engine.codes import Batch
 from jaxdemog.engine.statistics import describe, rebinned
 from jaxdemog.engine.summary import Summary
@@ -67,6 +70,18 @@ def test_bins_widen_on_the_device_as_later_chunks_reach_further():
         assert_array_equal(counts, inside)
         assert counts.sum() == len(values)
         assert (upper - lower <= 2**-11 * np.abs(lower)).all()
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("bins", [209, 4096, 65535, 65536])
+def test_bins_are_the_narrowest_that_cover_a_range(bins):
+    rng = np.random.default_rng(bins)
+    least = rng.integers(1, 2**62, 3000)
+    greatest = least + ((bins + rng.integers(-2, 2, 3000)) << rng.integers(0, 45, 3000))
+    greatest[:1000] = least[:1000] + (rng.integers(0, 2**61, 1000) >> rng.integers(0, 62, 1000))
+    spans = (greatest[:, None] >> np.arange(64)) - (least[:, None] >> np.arange(64))
+    found = jax.jit(reducing._shifts, static_argnums=2)(least, greatest, bins)
+    assert_array_equal(found, np.argmax(spans < bins, axis=1))
 
 
 def test_infinite_and_undefined_values():

@@ -26,7 +26,7 @@ from jaxdemog.engine.parts import DamagedError
 from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.store import Store, claim
 from jaxdemog.engine.summary import Summary
-from jaxdemog.engine.tally import summary_of, tally_for_host
+from jaxdemog.engine.tally import longest_stretch, summary_of, tally_for_host
 from jaxdemog.engine.workers import Progress, cores, feeders, in_order
 from jaxdemog.matrix.status import Status
 from jaxdemog.models.inputs import Inputs
@@ -36,7 +36,7 @@ DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
 
 _MOST_TASKS_AT_ONCE = 8
 _DASK_TASKS, _MOST_PARTS_IN_TASK = 2048, 128
-_CHUNKS_IN_TASK, _MOST_ROWS_IN_TASK = 128, 2**28  # a device counts in 32 bits
+_CHUNKS_IN_TASK = 128
 _CHECKPOINT_SECONDS = 20
 
 
@@ -255,16 +255,18 @@ class _Parts:
 
 def _parts_in_task(job: PreparedSweep, has_rows: bool, scheduler: Any) -> int:
     """A task is whole parts and whole chunks, so that no row is computed twice."""
+    most = longest_stretch(job.part_rows, len(job.columns))
     if scheduler is not None:
         # One process merges all the tasks' summaries, which would hold up a large cluster.
-        together = 1 if has_rows else power_of_two(job.parts / _DASK_TASKS, 1, _MOST_PARTS_IN_TASK)
+        wanted = min(job.parts // _DASK_TASKS, most // job.part_rows)
+        together = 1 if has_rows else power_of_two(wanted, 1, _MOST_PARTS_IN_TASK)
         job.limit_chunks(together * job.part_rows)
         return together
-    job.limit_chunks(max(job.rows_held, job.part_rows) if has_rows else _MOST_ROWS_IN_TASK)
+    job.limit_chunks(max(job.rows_held, job.part_rows) if has_rows else most)
     least = math.lcm(job.chunk_rows, job.part_rows)
     # Reading the devices' totals takes as long as several chunks.
     share = job.rows // _tasks_at_once(has_rows)
-    wanted = min(_CHUNKS_IN_TASK * job.chunk_rows, _MOST_ROWS_IN_TASK, share)
+    wanted = min(_CHUNKS_IN_TASK * job.chunk_rows, most, share)
     return least * (1 if has_rows else max(wanted // least, 1)) // job.part_rows
 
 
