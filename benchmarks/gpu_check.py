@@ -1,51 +1,79 @@
 """Compile sweeps for an NVIDIA A100, on a machine that need not have one, and say what they cost.
 
-It fails if a program calls back to the host, or if a sweep computes rows that it does not need.
-Name cases to check only those.
+Each case runs as it would on the card, but that every compiled step answers with zeros. The check
+fails if a step calls back to the host, or if rows are computed that were not asked for. Name cases
+to check only those.
 """
 
+import collections
+import contextlib
+import functools
+import multiprocessing
+import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
 import jaxdemog as jd
 from benchmarks.life_cycles import MODELS
-from jaxdemog.analysis.sweep.run import DEFAULT_OUTPUTS
-from jaxdemog.engine.prepared import PreparedSweep
-from jaxdemog.engine.program import program_for
-from jaxdemog.outputs.blocks import DenseBlock
+from jaxdemog.engine.chunk import Step
+from jaxdemog.engine.program import Chunk
+from jaxdemog.engine.workers import cores
+
+ROWS = 2**22
 
 
-def _cownose() -> jd.Model:
+def summed(model: Any, *outputs: str) -> int:
+    """A sweep for its summary. Like the others, it returns how many rows it has to compute."""
+    jd.sweep(model, jd.sample(ROWS), outputs or ("growth_rate", "elasticity"), keep_rows=False)
+    return ROWS
+
+
+def kept(model: Any) -> int:
+    return len(jd.sweep(model, jd.sample(ROWS)))
+
+
+def streamed(model: Any) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        return len(jd.sweep(model, jd.sample(ROWS // 4), out=f"{folder}/run"))
+
+
+def sobol(model: jd.Model) -> int:
+    jd.sobol(model, ROWS)
+    return ROWS * (len(model.parameters) + 2)
+
+
+def cownose() -> jd.Model:
     model = jd.cohort_model("cownose", {"movement": "restricted"})
     return model.with_parameters(warming=jd.Uniform(0, 2), feeding=jd.Uniform(0.97, 1.03))
 
 
-class Case(NamedTuple):
-    """What makes a model, and the outputs to ask of it."""
-
-    model: Callable[[], jd.Model]
-    outputs: Sequence[str] = DEFAULT_OUTPUTS
-
-
-CASES = {
-    "3 stages": Case(MODELS["3 stages"]),
-    "7 stages": Case(MODELS["7 stages"]),
-    "54 ages": Case(MODELS["54 ages"]),
-    "dense 10": Case(MODELS["dense 10"]),
-    "dense 60": Case(MODELS["dense 60"]),
-    "100 sizes": Case(MODELS["100 sizes"]),
-    "cownose": Case(_cownose),
-    "3 stages, lifetime": Case(MODELS["3 stages"], ["generation_time", "life_expectancy"]),
-    "3 stages, whole matrix": Case(MODELS["3 stages"], ["damping_ratio", "age_at_maturity"]),
+# A verb; a built-in model's name, or what makes a model; and any outputs but the usual ones.
+CASES: dict[str, tuple[Any, ...]] = {
+    "3 stages": (summed, MODELS["3 stages"]),
+    "3 stages, Sobol study": (sobol, MODELS["3 stages"]),
+    "7 stages": (summed, MODELS["7 stages"]),
+    "7 stages, kept": (kept, MODELS["7 stages"]),
+    "7 stages, streamed": (streamed, MODELS["7 stages"]),
+    "54 ages": (summed, MODELS["54 ages"]),
+    "dense 10": (summed, MODELS["dense 10"]),
+    "dense 60": (summed, MODELS["dense 60"]),
+    "100 sizes": (summed, MODELS["100 sizes"]),
+    "cownose": (summed, cownose),
+    "lifetime": (summed, "manta", "generation_time", "damping_ratio", "age_at_maturity"),
+    "simulated": (summed, "small_population", "extinction_risk", "stochastic_growth_rate"),
+    "solved": (summed, "fished_shark", "equilibrium.catch", "f_crash", "f_msy"),
 }
 
 A100 = """
@@ -58,10 +86,12 @@ gpu_device_info { cuda_compute_capability { major: 8 } core_count: 108 fpus_per_
  memory_bandwidth: 2039040000000 l2_cache_size: 41943040 device_memory_size: 85100068864 }
 """
 
+CARD_BYTES = 0.75 * 85_100_068_864  # JAX takes three quarters
+# These leave out the slow tuning of each kernel's instructions, on which no count depends.
+UNTUNED = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 # How often a loop that runs until its rows converge will turn cannot be read from the program.
 ASSUMED_TURNS = 3
 LAUNCH_SECONDS, WAIT_SECONDS = 4e-6, 15e-6
-SWEPT_ROWS = 2**20
 LAUNCH, WAIT = np.eye(2, dtype=int)
 
 _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
@@ -103,69 +133,90 @@ def calls_back(hlo: str) -> bool:
     return bool(_CALLBACK.search(hlo))
 
 
-def rows_computed(model: jd.Model, rows: int, **options: Any) -> int:
-    """How many rows the solvers are really given in a sweep of `rows` rows."""
-    counts: list[int] = []
-    results = DenseBlock.results
-
-    def counted(block: DenseBlock) -> Any:
-        jax.debug.callback(lambda _: counts.append(block.rows), block.live[0][0])
-        return results(block)
-
-    program_for.cache_clear()
-    with mock.patch.object(DenseBlock, "results", counted):
-        jd.sweep(model, jd.sample(rows), **options)
-        jax.effects_barrier()
-    program_for.cache_clear()
-    return sum(counts)
-
-
-def _compile(cases: Sequence[str]) -> Iterator[str]:
-    """Print a line for each case, and yield what is wrong."""
+@functools.cache
+def for_the_card(step: Step) -> jax.stages.Compiled:
     topology = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     card = SingleDeviceSharding(topology.devices[0])
-    print("| Case | Rows a chunk | Launches | Waits | Memory | To the host, a row | At most |")
-    print("|---|---|---|---|---|---|---|")
-    for name in cases:
-        model, outputs = CASES[name]
-        chunk = PreparedSweep(model(), jd.sample(2**30), outputs).program.chunk
-        shapes = jax.tree.map(lambda shape: shape.update(sharding=card), chunk.shapes)
+    shapes = jax.tree.map(lambda shape: shape.update(sharding=card), step.shapes)
+    with jax.enable_x64(True):
+        return jax.jit(step.function).lower(*shapes).compile(UNTUNED)
+
+
+@contextlib.contextmanager
+def pretended(calls: collections.Counter[Step], fetched: list[int]) -> Iterator[None]:
+    """The engine on an A100. It notes the `calls` of each step, and the bytes that are `fetched`."""
+
+    @functools.cache
+    def answer(step: Step) -> Any:
         with jax.enable_x64(True):
-            compiled = jax.jit(chunk.function).lower(*shapes).compile()
-        hlo, memory = compiled.as_text(), compiled.memory_analysis()
-        launches, waits = launches_and_waits(hlo)
-        results = memory.output_size_in_bytes
-        held = memory.argument_size_in_bytes + memory.temp_size_in_bytes + results
-        rate = chunk.rows / (launches * LAUNCH_SECONDS + waits * WAIT_SECONDS)
-        print(
-            f"| {name} | {chunk.rows:,} | {launches:,} | {waits:,} | {held / 1e6:,.0f} MB "
-            f"| {results / chunk.rows:.0f} bytes | {rate:.0e} rows a second |",
-            flush=True,
-        )
-        if calls_back(hlo):
-            yield f"{name} calls back to the host."
-    print("\nThe rates are estimates from launches and waits alone. No GPU was run.\n")
+            found = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), for_the_card(step).out_info)
+        # A chunk's last result is its first row to redo.
+        return (*found[:-1], found[-1] + step.rows) if isinstance(step, Chunk) else found
+
+    def call(step: Step, *_: Any) -> Any:
+        calls[step] += 1
+        return answer(step)
+
+    def noting(fetch: Callable[..., Any]) -> Callable[..., Any]:
+        def noted(given: Any, *more: Any, **options: Any) -> Any:
+            fetched.extend(x.nbytes for x in jax.tree.leaves(given) if isinstance(x, jax.Array))
+            return fetch(given, *more, **options)
+
+        return noted
+
+    with (
+        mock.patch("jax.default_backend", return_value="gpu"),
+        mock.patch("jaxdemog.engine.program.device_bytes", return_value=CARD_BYTES),
+        mock.patch.multiple(Step, compiled=lambda step: for_the_card(step), __call__=call),
+        mock.patch("jax.device_get", noting(jax.device_get)),
+        mock.patch("numpy.asarray", noting(np.asarray)),
+        warnings.catch_warnings(action="ignore"),  # the answers mean nothing
+    ):
+        yield
 
 
-def _count_rows() -> Iterator[str]:
-    """Run a sweep on the CPU, in chunks of a GPU's size."""
-    with tempfile.TemporaryDirectory() as folder:
-        ways = {"kept": {}, "streamed": {"out": f"{folder}/run"}, "summed": {"keep_rows": False}}
-        for way, options in ways.items():
-            computed = rows_computed(MODELS["7 stages"](), SWEPT_ROWS, **options)
-            print(f"7 stages, {way}: {computed:,} rows computed for {SWEPT_ROWS:,}.", flush=True)
-            if computed != SWEPT_ROWS:
-                yield f"a sweep whose rows are {way} does not compute each row once."
+def check(name: str) -> tuple[str, list[str]]:
+    """The case's line of the table, and what is wrong with it."""
+    verb, model, *outputs = CASES[name]
+    calls, fetched = collections.Counter[Step](), list[int]()
+    with pretended(calls, fetched):
+        needed = verb(model if isinstance(model, str) else model(), *outputs)
+        memory = max(step.bytes_needed() for step in calls)
+    chunks = {step: count for step, count in calls.items() if isinstance(step, Chunk)}
+    computed, count = sum(step.rows * n for step, n in chunks.items()), sum(chunks.values())
+    texts = {step: for_the_card(step).as_text() for step in calls}
+    launches, waits = (
+        sum(n * np.array(launches_and_waits(texts[s])) for s, n in calls.items()) / count
+    )
+    rate = computed / count / (launches * LAUNCH_SECONDS + waits * WAIT_SECONDS)
+    line = (
+        f"| {name} | {computed // count:,} | {launches:,.0f} | {waits:,.0f} | {memory / 1e6:,.0f} "
+        f"| {sum(fetched) / needed:.1f} | {rate:.0e} |"
+    )
+    faults = []
+    if any(map(calls_back, texts.values())):
+        faults.append(f"{name} calls back to the host.")
+    if computed != needed:
+        faults.append(f"{name} computes {computed:,} rows for {needed:,}.")
+    return line, faults
 
 
 def main() -> None:
     chosen = sys.argv[1:] or list(CASES)
     if not set(chosen) <= set(CASES):
-        sys.exit(f"Choose from: {', '.join(CASES)}")
-    jax.config.update("jax_platforms", "cpu")
-    # The package asks JAX for its backend wherever a GPU needs other sizes or other code.
-    with mock.patch("jax.default_backend", return_value="gpu"):
-        faults = [*_compile(chosen), *([] if sys.argv[1:] else _count_rows())]
+        sys.exit(f"Choose from: {'; '.join(CASES)}")
+    # XLA would log each first try at a chunk that is too large for the card.
+    os.environ.update(JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="2")
+    print(
+        "| Case | Rows a chunk | Launches | Waits | Memory, MB | Bytes a row to the host | Rate |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    faults = []
+    with ProcessPoolExecutor(min(cores(), 4), multiprocessing.get_context("spawn")) as pool:
+        for line, found in pool.map(check, chosen):
+            print(line, flush=True)
+            faults += found
+    print("\nThe rate is an estimate: the rows a second that launches and waits alone would allow.")
     sys.exit("\n".join(f"FAILED: {fault}" for fault in faults) or None)
 
 

@@ -17,8 +17,9 @@ from jaxdemog.matrix.arrays import row, take
 from jaxdemog.matrix.elimination import Arc, Plan
 from jaxdemog.matrix.passes import Loops, Stack, Vectors
 
-# Stages that are written out in each turn of a loop. Longer kernels run more slowly on a CPU.
-_MOST_IN_NEWTON, _MOST_IN_KERNEL = 32, 64
+# Stages written out in each turn of Newton's loop. More would compete for a CPU's lines of cache.
+_STRIDE = 4
+_MOST_IN_KERNEL = 64  # terms of a polynomial, and on a GPU stages of any loop
 
 
 def is_chain(plan: Plan) -> bool:
@@ -35,14 +36,17 @@ class Chained:
 
     def __init__(self, plan: Plan, arcs: Stack) -> None:
         self._slots, self._arcs = {arc: k for k, arc in enumerate(plan.arcs)}, jnp.asarray(arcs)
-        stages = range(1, len(plan.right))
+        self._size = len(plan.right)
+        breeding = [j for i, j in sorted(plan.arcs) if i == 0 < j]
+        stays = any(i == j > 0 for i, j in plan.arcs)
+        polynomial = not stays and breeding[-1] - breeding[0] < _MOST_IN_KERNEL
+        stride = 1 if polynomial else _STRIDE
+        stages = range(1, 1 + math.ceil((self._size - 1) / stride) * stride)
         self._births = self._entries((0, j) for j in stages)
         self._arrivals = self._entries((j, j - 1) for j in stages)
-        stays = any(i == j > 0 for i, j in plan.arcs)
         self._stays = self._entries((j, j) for j in stages) if stays else None
-        breeding = [j for j in stages if (0, j) in self._slots]
         self._first, self._offspring = breeding[0], None
-        if not stays and breeding[-1] - breeding[0] < _MOST_IN_KERNEL:
+        if polynomial:
             ages = slice(breeding[0] - 1, breeding[-1])
             alive = _scan(lambda x, s: (x * s,) * 2, jnp.ones_like(self._arcs[0]), self._arrivals)[
                 1
@@ -69,22 +73,21 @@ class Chained:
                 lambda x: _polynomial(terms, x) * x**self._first, (inverses,), (inverses**2,)
             )
             return Loops(weight, decline, gap)
-        turns = math.ceil(count / _MOST_IN_NEWTON)
-        stride = math.ceil(count / turns)
 
         def turn(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             # What an arrival at a stage will yield, and how fast that falls as mu rises.
             weight, decline = state
-            for k in range(stride):
-                stage = turns * stride - 1 - k - number * stride
+            for k in range(_STRIDE):
+                stage = count - 1 - k - number * _STRIDE
                 inverse = inverses if self._stays is None else row(inverses, stage)
-                # Past the last stage, `row` gives the last again.
-                factor = jnp.where(stage < count, row(self._arrivals, stage) * inverse, 0)
+                factor = row(self._arrivals, stage) * inverse
                 weight = (row(self._births, stage) + weight) * factor
                 decline = decline * factor + weight * inverse
             return weight, decline
 
-        weight, decline = lax.fori_loop(0, turns, turn, (jnp.zeros_like(gap),) * 2)
+        weight, decline = lax.fori_loop(
+            0, count // _STRIDE, turn, (jnp.zeros_like(gap),) * 2, unroll=_unroll(_STRIDE)
+        )
         return Loops(weight, decline, gap)
 
     def vectors(self, floor: Array, gap: Array) -> Vectors:
@@ -103,13 +106,20 @@ class Chained:
         _, right = _scan(ahead, one, (self._arrivals, each))
         weight, left = _scan(behind, 0 * one, (self._births, self._arrivals, each), reverse=True)
         pivot = gap + (floor if self._stays is None else floor - self._stays.max(axis=0))
-        return Vectors(weight, pivot, *(jnp.concatenate([one[None], x]) for x in (right, left)))
+        return Vectors(
+            weight,
+            pivot,
+            *(jnp.concatenate([one[None], x[: self._size - 1]]) for x in (right, left)),
+        )
+
+
+def _unroll(stages: int) -> int:
+    """On a GPU each turn of so many `stages` costs several launches, so turns are written out."""
+    return 1 if jax.default_backend() == "cpu" else _MOST_IN_KERNEL // stages
 
 
 def _scan(step: Callable[..., Any], first: Array, stages: Any, reverse: bool = False) -> Any:
-    """On a GPU each turn of a loop costs several launches, so its stages are written out."""
-    unroll = 1 if jax.default_backend() == "cpu" else _MOST_IN_KERNEL
-    return lax.scan(step, first, stages, reverse=reverse, unroll=unroll)
+    return lax.scan(step, first, stages, reverse=reverse, unroll=_unroll(1))
 
 
 def _polynomial(terms: Sequence[Array], x: Array) -> Array:
