@@ -144,7 +144,7 @@ def for_the_card(step: Step) -> jax.stages.Compiled:
 
 @contextlib.contextmanager
 def pretended(calls: collections.Counter[Step], fetched: list[int]) -> Iterator[None]:
-    """The engine on an A100. It notes the `calls` of each step, and the bytes that are `fetched`."""
+    """The engine on an A100. It notes each step's `calls`, and the bytes that are `fetched`."""
 
     @functools.cache
     def answer(step: Step) -> Any:

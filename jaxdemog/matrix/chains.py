@@ -106,11 +106,10 @@ class Chained:
         _, right = _scan(ahead, one, (self._arrivals, each))
         weight, left = _scan(behind, 0 * one, (self._births, self._arrivals, each), reverse=True)
         pivot = gap + (floor if self._stays is None else floor - self._stays.max(axis=0))
-        return Vectors(
-            weight,
-            pivot,
-            *(jnp.concatenate([one[None], x[: self._size - 1]]) for x in (right, left)),
+        right, left = (
+            jnp.pad(x[: self._size - 1], ((1, 0), (0, 0)), constant_values=1) for x in (right, left)
         )
+        return Vectors(weight, pivot, right, left)
 
 
 def _unroll(stages: int) -> int:
