@@ -213,7 +213,8 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|")
     faults = []
     with ProcessPoolExecutor(min(cores(), 4), multiprocessing.get_context("spawn")) as pool:
-        for line, found in pool.map(check, chosen):
+        running = [pool.submit(check, name) for name in reversed(chosen)]  # the slowest come last
+        for line, found in (future.result() for future in reversed(running)):
             print(line, flush=True)
             faults += found
     print("\nThe rate is an estimate: the rows a second that launches and waits alone would allow.")
