@@ -108,7 +108,8 @@ class PreparedSweep:
         if on_cpu():
             block, blocks = cpu_sizes(self._work)
             rows = min(asked or block * blocks, most, self._most_block * blocks)
-            return program(min(block, self._most_block), rows)
+            suited = form.pattern.most_cpu_rows if form.pattern else None
+            return program(min(block, suited or block, self._most_block), rows)
         needed = max(covering(-(-self.rows // devices)), _FEWEST_GPU_ROWS)
         most = min(asked or most, most, needed, self._most_block)
         return program(largest_block(lambda rows: program(rows).chunk, self._work, most))

@@ -18,6 +18,7 @@ from jaxdemog.outputs.sparse.tracing import graph_of, work_in
 
 # The last series of JAX whose traces the tests have read. On a later one, each graph is checked.
 NEWEST_TESTED_JAX = (0, 12)
+_ENTRIES_IN_CACHE = 2**14  # of a block's matrices, for which it holds several arrays
 
 
 class Pattern:
@@ -62,6 +63,13 @@ class Pattern:
         self._key = life_cycle, repr([live, self.graph.folded, shape, self.arcs_of, self.entries])
         if understood and self.arcs:
             self._plan(life_cycle, len(needed))
+
+    @property
+    def most_cpu_rows(self) -> int | None:
+        """Large matrices need no neighbours to fill a CPU's vectors, and a few fill its cache."""
+        if not self.as_written or self.size <= MOST_STAGES_ROWS_LAST:
+            return None
+        return 1 << max(_ENTRIES_IN_CACHE // self.size**2, 1).bit_length() - 1
 
     def __hash__(self) -> int:
         return hash(self._key)
