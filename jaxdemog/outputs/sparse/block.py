@@ -28,7 +28,7 @@ from jaxdemog.outputs.blocks import SURVIVAL_LIMIT, DenseBlock, Form
 from jaxdemog.outputs.computed import Computed
 from jaxdemog.outputs.sparse.graph import Evaluation
 from jaxdemog.outputs.table import are_adult
-from jaxdemog.outputs.terms import Quantity, Term
+from jaxdemog.outputs.terms import Quantity, Slopes, Term
 
 # XLA takes about 10 ms to compile each step that is written out.
 _MOST_UNROLLED, _MOST_UNROLLED_IN_CHAIN = 120, 30
@@ -53,6 +53,11 @@ class SparseBlock(DenseBlock):
         if not self.pattern.as_written:
             self._arcs, self._pull_back, (self._parts, self._entries) = jax.vjp(
                 self._evaluate, self.live, has_aux=True
+            )
+        elif any(isinstance(term, Slopes) for term in form.terms):
+            # One pass gives the matrices and the way back. XLA does not see that two are alike.
+            _, self._pull_back, self.matrices = jax.vjp(
+                lambda live: ((built := self.build(live))[0], built), self.live, has_aux=True
             )
 
     def _evaluate(self, live: list[Array]) -> tuple[Stack, Any]:
@@ -154,9 +159,14 @@ class SparseBlock(DenseBlock):
         return jnp.concatenate([jnp.asarray(of(same)) for same in kinds])  # slices, not gathers
 
     def _growth_gradient(self) -> Computed:
-        if self.pattern.as_written:
+        if not self.pattern.as_written:
+            weights = self._weights(self.pattern.arcs_of[_A])
+        elif hasattr(self, "_pull_back"):
+            left, right = map(jnp.asarray, (self._solution.left, self._solution.right))
+            weights = left.T[:, :, None] * right.T[:, None]
+        else:
             return super()._growth_gradient()
-        (slopes,) = self._pull_back(self._weights(self.pattern.arcs_of[_A]))
+        (slopes,) = self._pull_back(weights)
         return self._solved(scaled(slopes, 1 / self._solution.overlap))
 
     def growth_rate(self) -> Computed:
