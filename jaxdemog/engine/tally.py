@@ -22,7 +22,7 @@ Source = Callable[[int, int], tuple[Sequence[Any], Any]]
 
 _MOST_PREVIEW_ROWS, _PREVIEW_VALUES = 2**17, 2**22
 _TILES_IN_PART, _FEWEST_TILE_ROWS, _MOST_TILE_ROWS = 64, 16, 2048
-_TILES_HELD = 2**20  # of all columns, whose moments wait on the host until their stretch ends
+_TILES_HELD = 2**21  # of all columns, whose moments wait on the host until their stretch ends
 _SENT_VALUES, _MOST_SENT_ROWS = 2**18, 2**15
 
 
