@@ -63,6 +63,11 @@ def total(x: Array, term: Callable[[Array], Array] = lambda x: x) -> Array:
     return x[..., 0] if x.shape[-1] == 1 else total(x)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """The `total` of products. Each is rounded first, which XLA would do for some shapes only."""
+    return total(a * b, lambda product: jnp.where(product == 0, 0, product))
+
+
 def code_counts(codes: Array, wanted: Array) -> Array:
     """How many of the `wanted` rows have each code. Code 0, the usual one, is not counted."""
     slots = jnp.where(wanted & (codes != 0), codes, 2 * DOUBTFUL).ravel()

@@ -27,7 +27,7 @@ from jaxdemog.analysis.sensitivity.sums import Summing
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.engine.designs import Sample, draw
 from jaxdemog.engine.prepared import PreparedSweep
-from jaxdemog.engine.reducing import total
+from jaxdemog.engine.reducing import dot, total
 from jaxdemog.engine.workers import Progress
 from jaxdemog.models.dependence import Single, Source
 from jaxdemog.models.distributions import Distribution, Integer, LogUniform, Normal, Uniform
@@ -83,7 +83,7 @@ def screen(
 
 
 def _moments(values: Array) -> dict[str, Array]:
-    return {"values": total(values), "squares": total(values, jnp.square)}
+    return {"values": total(values), "squares": dot(values, values)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class _Effects:
             **_moments(values[0]),
             "effects": total(effects),
             "sizes": total(effects, jnp.abs),
-            "effect_squares": total(effects, jnp.square),
+            "effect_squares": dot(effects, effects),
         }
 
 
@@ -183,11 +183,12 @@ class _Scales:
 def _slope_sums(values: Array, drawn: Any) -> dict[str, Array]:
     """`values` are the outputs, and after them their slopes along each parameter."""
     slopes = values[1:]
+    scaled = slopes * jnp.stack(drawn[1])[:, None]
     return {
         **_moments(values[0]),
         "slopes": total(slopes),
-        "slope_squares": total(slopes, jnp.square),
-        "bounds": total(slopes * jnp.stack(drawn[1])[:, None], jnp.square),
+        "slope_squares": dot(slopes, slopes),
+        "bounds": dot(scaled, scaled),
     }
 
 

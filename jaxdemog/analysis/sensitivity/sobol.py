@@ -31,7 +31,7 @@ from jaxdemog.analysis.sensitivity.sums import Summing
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.engine.designs import Sample, draw
 from jaxdemog.engine.prepared import PreparedSweep
-from jaxdemog.engine.reducing import total
+from jaxdemog.engine.reducing import dot, total
 from jaxdemog.engine.workers import Progress
 from jaxdemog.models.dependence import Source
 from jaxdemog.outputs.requests import OutputsLike
@@ -104,10 +104,10 @@ def _sums(values: Array, drawn: Any) -> dict[str, Array]:
     a, b, change = values[0], values[1], values[2:] - values[0]
     return {
         "values": total(a + b),
-        "squares": total(a * a + b * b),
+        "squares": dot(values[:2], values[:2]).sum(axis=0),
         "change": total(change),
-        "products": total(change * b),
-        "jumps": total(change * change),
+        "products": dot(change, b),
+        "jumps": dot(change, change),
     }
 
 
