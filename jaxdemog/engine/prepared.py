@@ -26,7 +26,7 @@ from jaxdemog.engine.designs import MOST_ROWS, Columns, Design
 from jaxdemog.engine.memory import is_exhausted
 from jaxdemog.engine.program import Program, Solved, largest_block, program_for
 from jaxdemog.engine.summary import RANKED, Summary
-from jaxdemog.engine.tally import Tally, tile_of
+from jaxdemog.engine.tally import Summariser, tile_of
 from jaxdemog.engine.uniforms import LONGEST_TILE
 from jaxdemog.engine.workers import for_each
 from jaxdemog.models.inputs import Inputs
@@ -262,9 +262,9 @@ class PreparedSweep:
 
         return self.recovering(work)
 
-    def tally(self, about: Mapping[str, Any], program: Program) -> Tally:
+    def tally(self, about: Mapping[str, Any], program: Program) -> Summariser:
         arrays, codes, _ = program.chunk.lowered().out_info
-        return Tally(about, [*program.chunk.shapes[1], *arrays], codes)
+        return Summariser(about, [*program.chunk.shapes[1], *arrays], codes)
 
     def summarise(self, span: range, about: Mapping[str, Any], threads: int) -> Summary:
         """These rows' summary. The rows themselves stay on the devices."""

@@ -21,7 +21,7 @@ _SIGN, _INFINITY = np.int64(-(2**63)), np.array(np.inf).view(np.int64)[()]
 SPECIAL = 3  # bins after each ring: for zero, infinity and NaN
 
 
-class Layout(NamedTuple):
+class Reduction(NamedTuple):
     """What is to be kept of a sweep's columns."""
 
     tile: int
@@ -132,7 +132,7 @@ def _widened(totals: Totals, shifts: Array, ring: int) -> Array:
 
 
 def reduce(
-    layout: Layout, count: Array, totals: Totals, arrays: Sequence[Array], codes: Array
+    layout: Reduction, count: Array, totals: Totals, arrays: Sequence[Array], codes: Array
 ) -> tuple[Totals, Array, Array]:
     """Add a chunk's first `count` rows to `totals`. Also gives its tiles' moments, and its rows."""
     wanted = first_row(codes.size) + lax.iota(np.int32, codes.size) < count

@@ -13,7 +13,7 @@ from jax import Array
 from jaxdemog.engine.chunk import BRIEF_VALUES, Step, covering, on_cpu, power_of_two
 from jaxdemog.engine.codes import Batch
 from jaxdemog.engine.histogram import Bins, Histogram
-from jaxdemog.engine.reducing import SPECIAL, Layout, Totals, reduce
+from jaxdemog.engine.reducing import SPECIAL, Reduction, Totals, reduce
 from jaxdemog.engine.summary import RANKED, Summary, bins_for, members, pooled
 from jaxdemog.engine.workers import for_each
 
@@ -36,14 +36,14 @@ def longest_stretch(part_rows: int, columns: int) -> int:
     return power_of_two(tile_of(part_rows) * _TILES_HELD / columns, part_rows, 2**28)
 
 
-class Tally:
+class Summariser:
     """Summarises the sweep that `about` describes, from chunks with these arrays and codes."""
 
     def __init__(self, about: Mapping[str, Any], arrays: Sequence[Any], codes: Any) -> None:
         names, by = about["columns"], about["declining_by"]
         self._about, self._rows, self._devices = about, codes.size, jax.local_device_count()
         families = (tuple(members(about, family)) for family in RANKED)
-        self._layout = Layout(
+        self._layout = Reduction(
             min(tile_of(about["part_rows"]), self._rows // self._devices),
             bins_for(len(names)),
             None if by is None else names.index(by),
@@ -116,12 +116,12 @@ class Tally:
         return Summary(np.zeros((0, 3, len(ends))), ends, histograms, codes, declining, leading, [])
 
 
-def tally_for_host(about: Mapping[str, Any]) -> Tally:
+def tally_for_host(about: Mapping[str, Any]) -> Summariser:
     """For rows that are in the host's memory."""
     columns, devices = len(about["columns"]), jax.local_device_count()
     rows = power_of_two(_SENT_VALUES / columns, tile_of(about["part_rows"]), _MOST_SENT_ROWS)
     values = jax.ShapeDtypeStruct((devices, columns, rows), about["precision"])
-    return Tally(about, [values], jax.ShapeDtypeStruct((devices, rows), np.int8))
+    return Summariser(about, [values], jax.ShapeDtypeStruct((devices, rows), np.int8))
 
 
 def summary_of(batch: Batch, start: int, about: Mapping[str, Any]) -> Summary:
@@ -144,7 +144,7 @@ def _no_totals(columns: int, bins: int) -> Totals:
 
 
 @functools.lru_cache(maxsize=32)
-def _step(layout: Layout, columns: int, shapes: tuple[Any, ...]) -> Step:
+def _step(layout: Reduction, columns: int, shapes: tuple[Any, ...]) -> Step:
     count, totals = jax.ShapeDtypeStruct((), np.int32), _no_totals(columns, layout.bins)
     arguments = count, totals, shapes[:-1], shapes[-1]
     return Step(functools.partial(reduce, layout), arguments, reused=(1,), brief=layout.brief)

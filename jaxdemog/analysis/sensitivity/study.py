@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdemog.analysis.sensitivity.sums import Plan, Summing, step_for
+from jaxdemog.analysis.sensitivity.sums import Summing, SumsForm, step_for
 from jaxdemog.analysis.sweep.run import warn_of_survival
 from jaxdemog.core.errors import InputError, checked_seed, one_of, real_number, warn, whole_number
 from jaxdemog.engine.chunk import BRIEF_VALUES, covering, power_of_two
@@ -184,7 +184,7 @@ class Study(ABC):
         def work(program: Program) -> tuple[Sums, np.ndarray]:
             size, found, step = program.chunk.rows, [], None
             reached = min(size // jax.local_device_count(), covering(n))
-            plan = Plan(self.summing(), self._tile, reached, replaces, brief)
+            plan = SumsForm(self.summing(), self._tile, reached, replaces, brief)
             for first in range(start, stop, size):
                 drawn, count = self._drawings(size)(first), min(size, stop - first)
                 solved = [self.sweep.solve(program, x, count) for x in self.points(drawn)]

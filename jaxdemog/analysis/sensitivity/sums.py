@@ -17,7 +17,7 @@ from jaxdemog.engine.reducing import code_counts
 Summing = Callable[[Array, Any], dict[str, Array]]
 
 
-class Plan(NamedTuple):
+class SumsForm(NamedTuple):
     """All that the compiled sums depend on, but for the shapes of their arguments."""
 
     summing: Summing
@@ -27,20 +27,20 @@ class Plan(NamedTuple):
     brief: bool  # whether there are so few values that optimising the code would not pay
 
 
-def step_for(plan: Plan, arguments: Sequence[Any]) -> Step:
+def step_for(plan: SumsForm, arguments: Sequence[Any]) -> Step:
     """The step that takes these `arguments`: those of `_sums` after the plan."""
     leaves, tree = jax.tree.flatten(arguments)
     return _step(plan, tree, tuple((x.shape, x.dtype) for x in leaves))
 
 
 @functools.lru_cache(maxsize=32)
-def _step(plan: Plan, tree: Any, leaves: tuple[Any, ...]) -> Step:
+def _step(plan: SumsForm, tree: Any, leaves: tuple[Any, ...]) -> Step:
     shapes = tree.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
     return Step(functools.partial(_sums, plan), shapes, brief=plan.brief)
 
 
 def _sums(
-    plan: Plan, common: Sequence[Array], outputs: list[Array], codes: list[Array], drawn: Any
+    plan: SumsForm, common: Sequence[Array], outputs: list[Array], codes: list[Array], drawn: Any
 ) -> tuple[dict[str, Array], Array]:
     """Sums by tile, and the codes of all evaluations and of those that failed.
 
