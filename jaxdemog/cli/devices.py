@@ -3,6 +3,7 @@
 import json
 import logging
 import logging.handlers
+import os
 import sys
 from importlib import metadata
 from typing import Any
@@ -17,6 +18,10 @@ _INSTALL = (
 )
 
 
+def _platforms() -> str | None:
+    return os.environ.get("JAX_PLATFORMS")
+
+
 def _look() -> tuple[list[Any], list[str]]:
     """JAX's devices, and what went wrong as it looked for them, which it mostly just logs."""
     import jax
@@ -28,7 +33,7 @@ def _look() -> tuple[list[Any], list[str]]:
     try:
         devices = jax.local_devices()
     except (RuntimeError, AssertionError) as error:  # JAX asserts that some platform has a device
-        refusal = [str(error) or f"No device is of the platform {jax.config.jax_platforms!r}."]
+        refusal = [str(error) or f"No device is of the platform {_platforms()!r}."]
     finally:
         logger.removeHandler(log)
     logged = [
@@ -68,7 +73,7 @@ def command(as_json: Json = False) -> None:
         for problem in problems:
             typer.echo(f"Problem: {problem}")
         if all(device["platform"] == "cpu" for device in devices):
-            only = jax.config.jax_platforms
+            only = _platforms()
             typer.echo(
                 f"JAX_PLATFORMS allows only {only}. Unset it to try others." if only else _INSTALL
             )

@@ -6,6 +6,8 @@ stage matters: that its descendants fill every stage and settle proves that no o
 (Doeblin's condition). A row for which that is not shown is left to the general solver.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -81,7 +83,7 @@ def solve(A: Array, valid: Array, *, rows_first: bool) -> Solution:
     P, unknown = A, jnp.full((n, len(valid)), jnp.nan, A.dtype)
     for _ in range(squarings - 1):
         P = squared(P)
-    first = jnp.int32(products * 2**squarings), P, unknown, unknown, unknown[0], valid
+    first: Any = jnp.int32(products * 2**squarings), P, unknown, unknown, unknown[0], valid
     *_, right, left, at_start, open_ = lax.while_loop(unfinished, attempt, first)
     overlap, (grown, worth) = (right * left).sum(axis=0), projected(A, right, left)
     value = (left * grown).sum(axis=0) / overlap

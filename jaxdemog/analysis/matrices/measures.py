@@ -103,7 +103,7 @@ def _of_batch(matrices: Sequence[Matrix], count: int, size: int) -> list[Measure
 
 @compiled(BULK)
 @jax.vmap
-def _long_run(A: Array) -> dict[str, Array]:
+def _long_run(A: Any) -> dict[str, Array]:
     names = ("growth_rate", "stable_stage", "reproductive_value", "damping_ratio", "eigenpair")
     found = of_matrices(names, A=A)
     found["status"] = found.pop("eigenpair").status
@@ -112,7 +112,7 @@ def _long_run(A: Array) -> dict[str, Array]:
 
 @compiled(BULK)
 @jax.vmap
-def _lifetime(U: Array, F: Array) -> dict[str, Array]:
+def _lifetime(U: Any, F: Any) -> dict[str, Array]:
     names = (*OF_LIFE_CYCLE, "life_expectancy", "lifespan_variance", "maturity")
     found = of_matrices(names, A=U + F, U=U, F=F)
     found.update(zip(MATURITY, found.pop("maturity"), strict=True))
