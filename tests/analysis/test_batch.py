@@ -34,7 +34,7 @@ def test_sizes_keep_their_order_and_new_patterns_compile_nothing(caplog):
     def mixed(structure, sizes):
         return [oracle.generate(structure, size, size) for size in sizes]
 
-    jd.analyze_many(mixed("dense", (2, 9, 25)))
+    jd.analyze_many(mixed("dense", (2, 14, 25)))
     matrices = mixed("leslie", (60, 1, 24, 8)) + mixed("reducible", (13, 3, 41))
     with jax.log_compiles():
         table = jd.analyze_many(matrices)
