@@ -42,5 +42,5 @@ def _draw(axes: Axes, catch: pd.DataFrame, z: float) -> None:
     axes.plot(used["age"], used["fitted"], color=BLUE, label=f"Z = {z:.3g}, 95 % band")
     axes.set(xlabel="age", ylabel="catch (log scale)", yscale="log")
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2.5, 0.5)))
     axes.legend(frameon=False)
