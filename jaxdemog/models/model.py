@@ -91,7 +91,7 @@ class Model(Inputs):
         self._read_years(years, yearly_pairs)
         self.totals: dict[str, Number] = dict.fromkeys(totals, lambda p: jnp.zeros(()))
         if "total" not in self.formulas.known:
-            self.totals["total"], totals["total"] = lambda p: jnp.ones(()), 1
+            self.totals["total"] = _everyone
         self.population, self._read = Followed(), set[str]()
 
         shapes = in_float64(self.trace)().jaxpr.out_avals
@@ -103,11 +103,10 @@ class Model(Inputs):
             raise InputError(f"{len(self.stages)} stages are named, but the matrix has {size}.")
         for key, spec in totals.items():
             with at(f"[totals] {key}"):
-                if key in self.stages and key != "total":
+                if key in self.stages:
                     raise InputError("a stage has that name. Choose another.")
                 self.totals[key] = by_stage(spec, self.stages, self.formulas)
-                if spec != 1 if np.isscalar(spec) else True:
-                    self._find_feedback(key)
+                self._find_feedback(key)
         self.feedback = tuple(key for key in self.totals if key in self._read)
         if len(self.feedback) > _MOST_FEEDBACK:
             raise InputError(f"the rates may depend on at most {_MOST_FEEDBACK} totals.")
@@ -261,7 +260,7 @@ class Model(Inputs):
             scope = Scope(
                 scope.given | self._axis(self.formulas.class_axis), others | self.formulas.derived
             )
-        return self.totals[total](scope)
+        return jnp.broadcast_to(self.totals[total](scope), (len(self.stages),))
 
     def on_average(
         self,
@@ -375,6 +374,8 @@ class Model(Inputs):
             parts.append("yearly values at their means, averaged over any rare events")
         if "year" in self._read or any(y.kind == "series" for y in self.years.values()):
             parts.append("the rates of the first year")
+        if self.population.individuals or self.population.ceiling is not None:
+            parts.append("no chance fates and no ceiling")
         return (
             [f"{ONE_MATRIX} {'; and '.join(parts)}. `jaxdemog simulate` lets those change."]
             if parts
@@ -387,6 +388,10 @@ class Model(Inputs):
             spread = f"  {value!r}" if isinstance(value, Distribution) else ""
             lines.append(f"  {name} = {self._central[name]:.6g}{spread}")
         return "\n".join(lines)
+
+
+def _everyone(_: Any) -> Array:
+    return jnp.ones(())
 
 
 def _one_matrix(value: Any, name: str) -> Array:

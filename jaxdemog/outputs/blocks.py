@@ -41,7 +41,7 @@ _OF_THE_BLOCK = {
 class Form:
     """All that compiled code depends on. The numbers that may change are its `constants`.
 
-    Those are one vector: each parameter's central value, then a `Step` for each of `stepped`, then
+    Those are one vector: each parameter's central value, then a `Stride` for each of `stepped`, then
     the pattern's settings.
     """
 
@@ -121,7 +121,7 @@ class DenseBlock:
                 return self._growth_gradient() if of == GROWTH_RATE else self._gradient(term)
             case terms.Slopes():
                 return self._slopes(term)
-            case terms.Solved():
+            case terms.Searched():
                 return solving.solved(self, term)
             case terms.AtSolution(of, search):
                 place, there = self[search], self.placed[search]

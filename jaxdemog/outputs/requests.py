@@ -27,8 +27,8 @@ from jaxdemog.outputs.terms import (
     Parameter,
     Pick,
     Quantity,
+    Searched,
     Slopes,
-    Solved,
     Term,
 )
 
@@ -147,7 +147,7 @@ class Resolver:
             raise InputError("within goes from the lower value to the higher.")
         parameter = one_of("parameter", spec["for"], self._model.parameters)
         within = self._single(ends[0]), self._single(ends[1])
-        place = Solved(self._single(searched(spec)), parameter, within, kinds[0] != "solve")
+        place = Searched(self._single(searched(spec)), parameter, within, kinds[0] != "solve")
         if kinds[0] == "solve":
             return {name: Requested(place)}
         best = AtSolution(self._single(spec[kinds[0]]), place)

@@ -25,9 +25,9 @@ from jaxdemog.outputs.requests import OutputsLike, Requested, Resolver
 from jaxdemog.outputs.simulation import RELATIVE_STEP
 from jaxdemog.outputs.sparse.pattern import Pattern, pattern_of
 from jaxdemog.outputs.sparse.tracing import is_slow
-from jaxdemog.outputs.steps import Extent, Step, may_jump, steps_of
+from jaxdemog.outputs.steps import Extent, Stride, may_jump, steps_of
 from jaxdemog.outputs.table import SIMULATED, SOLVED, rests_on
-from jaxdemog.outputs.terms import Applied, Joined, Quantity, Slopes, Solved, Term, within
+from jaxdemog.outputs.terms import Applied, Joined, Quantity, Searched, Slopes, Term, within
 
 MOST_COLUMNS = 20_000
 _REMEDIES = {
@@ -82,7 +82,7 @@ class RowFunction:
                 *(rests_on(t.name) for t in parts if isinstance(t, Quantity))
             )
             in_time = self._in_time()
-            moved = [t.name for t in parts if isinstance(t, Solved)]
+            moved = [t.name for t in parts if isinstance(t, Searched)]
             live = tuple(
                 dict.fromkeys([*varying, *wanted, *moved, *(model.feedback if in_time[0] else ())])
             )
@@ -147,7 +147,7 @@ class RowFunction:
         fixed = tuple(None if name in live else x for name, x in self._central.items())
         return pattern_of(self._life_cycle, fixed)
 
-    def steps_in(self, names: Sequence[str]) -> dict[str, Step]:
+    def steps_in(self, names: Sequence[str]) -> dict[str, Stride]:
         """Those of the parameters `names` that make the life cycle jump."""
         if not isinstance(self.model, Model) or not names:
             return {}

@@ -14,7 +14,7 @@ from jaxdemog.matrix.damping import log_radius
 from jaxdemog.matrix.roots import Bracket, implicitly, jacobian, root_in, solve_small
 from jaxdemog.matrix.status import Status
 from jaxdemog.outputs.computed import Computed, Evaluator, number
-from jaxdemog.outputs.terms import GROWTH_RATE, Quantity, Solved
+from jaxdemog.outputs.terms import GROWTH_RATE, Quantity, Searched
 
 _FOUND, _AT_A_LIMIT, _NONE, _UNBOUNDED = 0.0, 1.0, 2.0, 3.0  # outcomes of a search
 _POINTS = 9  # at which a range is looked over first
@@ -27,7 +27,7 @@ def _status(outcome: Array) -> Array:
     return jnp.where(outcome < _NONE, 0, failed).astype(jnp.int8)
 
 
-def solved(block: Evaluator, term: Solved) -> Computed:
+def solved(block: Evaluator, term: Searched) -> Computed:
     """The lowest value of a parameter that makes a term 0, or the one at which it is greatest."""
 
     def height(state: Any, x: Array) -> Array:

@@ -45,7 +45,7 @@ class Extent(NamedTuple):
         return cls(min(float(ends[0]), central), central, max(float(ends[1]), central))
 
 
-class Step(NamedTuple):
+class Stride(NamedTuple):
     """A slope is the difference from `width` below to `width` above, within `low` and `high`."""
 
     width: float
@@ -58,7 +58,7 @@ class Step(NamedTuple):
         return f"from {self.low:.4g} to {self.high:.4g}"
 
 
-def describe_steps(steps: Mapping[str, Step | str]) -> list[str]:
+def describe_steps(steps: Mapping[str, Stride | str]) -> list[str]:
     """The sentences that mark these parameters in a result."""
     return [
         f"{name} acts in steps, so its sensitivity and elasticity are differences across them, "
@@ -99,7 +99,7 @@ _slow_entries = compiled(BULK, static=1)(_entries.__wrapped__)  # type: ignore[a
 
 
 @functools.lru_cache(maxsize=256)
-def steps_of(life_cycle: Trace, index: int, extents: tuple[Extent, ...]) -> Step | None:
+def steps_of(life_cycle: Trace, index: int, extents: tuple[Extent, ...]) -> Stride | None:
     """How parameter `index` steps, with the others at typical values. None if it is smooth."""
     slow, (low, typical, high) = is_slow(life_cycle.jaxpr.jaxpr), extents[index]
 
@@ -116,7 +116,7 @@ def steps_of(life_cycle: Trace, index: int, extents: tuple[Extent, ...]) -> Step
             below, at, above = along(typical + np.array([-1e-9, 0, 1e-9]))
             apart = ~np.isclose([below, above], at, rtol=_SMALLEST_JUMP, atol=1e-7)
             if np.isfinite(at).all() and apart.any(axis=1).all():  # only whole values mean anything
-                return Step(1.0)
+                return Stride(1.0)
         near = 0.01 * (abs(typical) or 1) * (low == high)
         count, lone = 17 if slow else 129, list[float]()
         for reach in (near, max(abs(typical) / 2, near), max(abs(typical), 4))[: 1 if slow else 3]:
@@ -125,9 +125,9 @@ def steps_of(life_cycle: Trace, index: int, extents: tuple[Extent, ...]) -> Step
             if len(jumps) >= 3:
                 width = float(f"{np.diff(jumps).max():.6g}")
                 if jumps[0] - width < high and jumps[-1] + width > low:
-                    return Step(width)
+                    return Stride(width)
     margin = near or 1e-6 * (high - low)
-    return Step(math.inf, low - margin, high + margin) if lone else None
+    return Stride(math.inf, low - margin, high + margin) if lone else None
 
 
 def _jumps(along: Callable[[np.ndarray], np.ndarray], x: np.ndarray, slow: bool) -> Sequence[float]:

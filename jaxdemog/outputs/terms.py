@@ -65,7 +65,7 @@ class Slopes:
 
 
 @dataclasses.dataclass(frozen=True)
-class Solved:
+class Searched:
     """The value of the parameter `name` at which `of` is 0, or is greatest."""
 
     of: Term
@@ -79,11 +79,11 @@ class AtSolution:
     """A term, at the place that a search found."""
 
     of: Term
-    search: Solved
+    search: Searched
 
 
 Term: TypeAlias = (
-    Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes | Solved | AtSolution
+    Parameter | Quantity | Applied | Pick | Joined | Gradient | Slopes | Searched | AtSolution
 )
 
 GROWTH_RATE = Quantity("growth_rate")
@@ -98,7 +98,7 @@ def within(term: Term) -> Iterator[Term]:
                 yield from within(part)
         case Pick(of) | Gradient(of) | Slopes(of):
             yield from within(of)
-        case Solved(of, _, ends):
+        case Searched(of, _, ends):
             yield from within(Joined((of, *ends)))
         case AtSolution(of, search):
             yield from within(Joined((of, search)))

@@ -5,7 +5,7 @@ from jaxdemog.outputs.dynamics import year_of
 from jaxdemog.outputs.sparse.block import SparseBlock
 from jaxdemog.outputs.sparse.tracing import work_in
 from jaxdemog.outputs.table import MATRICES, TABLE
-from jaxdemog.outputs.terms import GROWTH_RATE, Applied, Joined, Quantity, Slopes, Solved, within
+from jaxdemog.outputs.terms import GROWTH_RATE, Applied, Joined, Quantity, Searched, Slopes, within
 
 
 def work_of(form: Form) -> tuple[int, int]:
@@ -26,7 +26,7 @@ def work_of(form: Form) -> tuple[int, int]:
             extra += len(term.names)
             if term.of != GROWTH_RATE:
                 passes += 2 * (len(term.names) if isinstance(term.of, Joined) else 1)
-        elif isinstance(term, Solved):
+        elif isinstance(term, Searched):
             passes *= 2
     for course in filter(None, (form.course, form.uncrowded)):
         settings = course.settings

@@ -131,8 +131,18 @@ def test_a_clear_choice_says_that_nothing_would_change_it():
 
 
 def test_a_scenario_is_picked_in_other_commands(cli):
-    found = cli.json("analyze", "cownose", "--scenario", "warm_restricted")
-    assert found["growth_rate"] == pytest.approx(0.97475, abs=1e-5)  # as `bioenergetics` has it
+    found = cli.json(
+        "sweep",
+        "cownose",
+        "--scenario",
+        "warm_restricted",
+        "--grid",
+        "feeding=1",
+        "--outputs",
+        "growth_rate",
+    )
+    # As `bioenergetics` has it.
+    assert found["summary"]["growth_rate"]["mean"] == pytest.approx(0.97475, abs=1e-5)
     assert "Did you mean 'protection'" in cli.error(
         "sweep", "small_population", "--scenario", "protect"
     )

@@ -1,5 +1,7 @@
 """Programs are reused for as long as they compute the user's model, and no longer."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +92,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_model_of_named_functions_can_be_pickled():
+    assert pickle.loads(pickle.dumps(FISHED)).central == FISHED.central
 
 
 def test_a_fixed_value_compiles_nothing_unless_it_changes_the_pattern(compilations):

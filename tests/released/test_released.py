@@ -27,6 +27,8 @@ CORRECTED = {
     # An age at maturity, or an interval, had a slope of 0. It is now the difference across steps.
     "sweep (ages|whale_shark)": r"summary\.elasticity\.alpha\.",
     "analyze (ages|whale_shark)": r"parameters\.(alpha|interval|breeding_interval)\.(sens|elas)",
+    # Survivorship was given a year late. A file by age now has its life table in its own ages.
+    "analyze (ages|whale)": r"life_table\.",
 }
 
 

@@ -208,7 +208,7 @@ def _reached(problem: Search, prices: np.ndarray, relative: bool, costed: bool) 
             notes = [f"The search did not converge. It stopped with {nearest}."]
             warn("the search did not converge. Give narrower ranges with --free NAME=LOW:HIGH.")
     alone = _each_alone(problem) if len(table) == 1 and 1 < len(values) <= _MOST_ALONE else None
-    return Calibration(values, status, table, problem, point.x, notes, alone)
+    return Calibration(values, status, table, problem, point.x, notes + problem.notes, alone)
 
 
 def _each_alone(problem: Search) -> pd.DataFrame:
@@ -246,7 +246,7 @@ def _fitted(problem: Search) -> Calibration:
         _target_table(problem, fit.point),
         problem,
         x,
-        notes,
+        notes + problem.notes,
         estimates=estimates,
         counts=counts,
         _covariance=fit.covariance if determined else None,

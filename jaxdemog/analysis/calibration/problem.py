@@ -47,7 +47,7 @@ class Search:
         targets: list[Target],
         series: CountSeries | None,
     ) -> None:
-        model = function.model
+        model, self.notes = function.model, function.notes
         self.model, self.free, self.targets, self.series = model, list(free), targets, series
         guesses = series.guesses if series else {}
         central = model.central

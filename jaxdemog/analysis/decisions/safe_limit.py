@@ -74,7 +74,7 @@ def safe_limit(
     columns = {"target": [c.limit for c in conditions], "before": problem.at(problem.anchor)}
     columns |= {"after": [x.value for x in after], "after_se": [x.se for x in after]}
     table = pd.DataFrame(columns, pd.Index(list(map(str, targets)), name="output"))
-    place = listed(f"{name} = {x:.4g}" for name, x in values.items())
+    place = listed(f"{name} = {x:.3g}" for name, x in values.items())
     nearest = listed(f"{name} = {x:.3g}" for name, x in table["after"].items())
     status, note = {
         "optimal": ("reached", f"Reached {listed(conditions)} at {place}."),

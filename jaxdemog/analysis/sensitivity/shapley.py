@@ -97,7 +97,7 @@ class _InTurn:
             turns = jnp.stack([turn[names[0]] for names in _players(source)])
             both = [[given[name] for name in source.names] for given in (first, fresh)]
             states = (
-                _redrawn(source, *both, turns)
+                _redrawn(source, both[0], both[1], turns)
                 if isinstance(source, Copula)
                 else [*map(source.draw, both)]
             )

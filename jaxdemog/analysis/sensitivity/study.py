@@ -94,7 +94,7 @@ class Study(ABC):
         self._tile = min(self.section_rows, tile_of(sweep.part_rows))
         self.centre = np.zeros(len(sweep.outputs))
         self.evaluations = self.failures = 0
-        self.notes: list[str] = []
+        self.notes = list(sweep.function.notes)
 
     @abstractmethod
     def drawing(self) -> tuple[Callable[..., Any], int]:
