@@ -77,7 +77,7 @@ def with_names(matrix: Numbers, dimnames: Any) -> Numbers:
 
 
 @dataclasses.dataclass
-class Variables:
+class ScriptNames:
     """The variables of a script so far: `Numbers`, tuples of text, and lists as dicts."""
 
     language: str

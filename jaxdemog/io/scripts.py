@@ -22,7 +22,7 @@ from jaxdemog.io.script_tokens import (
     split,
     statements,
 )
-from jaxdemog.io.script_values import NotWrittenOut, Variables, labels_of, with_names
+from jaxdemog.io.script_values import NotWrittenOut, ScriptNames, labels_of, with_names
 from jaxdemog.io.variables import Numbers, matrices_among, members
 
 _SCRIPT = re.compile(
@@ -64,7 +64,7 @@ def matrices_in_script(text: str, name: str, options: ReadOptions) -> list[Block
     language = language_of(text)
     if options.decimal == "," and language == MATLAB and not re.search(r"\.\d", text):
         text = re.sub(r"(?<=\d),(?=\d)", ".", text)
-    script = _Script(Variables(language, name, options.missing))
+    script = _Script(ScriptNames(language, name, options.missing))
     try:
         for statement in statements(text, language, name):
             script.follow(statement)
@@ -115,7 +115,7 @@ def _has_matrix(value: Any, *, blank: bool = False) -> bool:
 class _Script:
     """What is known after each statement. A variable that code may have changed is forgotten."""
 
-    scope: Variables
+    scope: ScriptNames
     order: list[tuple[str, Any]] = dataclasses.field(default_factory=list)  # as first assigned
     latest: dict[str, int] = dataclasses.field(default_factory=dict)  # each variable's place in it
     faults: list[str] = dataclasses.field(default_factory=list)  # of matrices that are lost

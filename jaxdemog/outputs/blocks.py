@@ -41,8 +41,8 @@ _OF_THE_BLOCK = {
 class Form:
     """All that compiled code depends on. The numbers that may change are its `constants`.
 
-    Those are one vector: each parameter's central value, then a `Stride` for each of `stepped`, then
-    the pattern's settings.
+    Those are one vector: each parameter's central value, then a `Stride` for each of `stepped`,
+    then the pattern's settings.
     """
 
     life_cycle: Trace | None  # from every parameter to A, and U and F; None for a plain function
