@@ -23,7 +23,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
 
 import jaxdemog as jd
 from benchmarks.life_cycles import MODELS
@@ -136,7 +135,7 @@ def calls_back(hlo: str) -> bool:
 @functools.cache
 def for_the_card(step: Step) -> jax.stages.Compiled:
     topology = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
-    card = SingleDeviceSharding(topology.devices[0])
+    card = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = jax.tree.map(lambda shape: shape.update(sharding=card), step.shapes)
     with jax.enable_x64(True):
         return jax.jit(step.function).lower(*shapes).compile(UNTUNED)
