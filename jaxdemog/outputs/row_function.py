@@ -25,9 +25,9 @@ from jaxdemog.outputs.requests import OutputsLike, Requested, Resolver
 from jaxdemog.outputs.simulation import RELATIVE_STEP
 from jaxdemog.outputs.sparse.pattern import Pattern, pattern_of
 from jaxdemog.outputs.sparse.tracing import is_slow
-from jaxdemog.outputs.steps import Extent, Step, may_jump, steps_of
+from jaxdemog.outputs.steps import Extent, Stride, may_jump, steps_of
 from jaxdemog.outputs.table import SIMULATED, SOLVED, rests_on
-from jaxdemog.outputs.terms import Applied, Joined, Quantity, Slopes, Solved, Term, within
+from jaxdemog.outputs.terms import Applied, Joined, Quantity, Searched, Slopes, Term, within
 
 MOST_COLUMNS = 20_000
 _REMEDIES = {
@@ -43,6 +43,7 @@ class RowFunction:
         extents: for each parameter that differs between rows, the values that it takes.
         all_slopes: a bare ``elasticity`` covers every parameter, and not only those that vary.
         with_slopes: after the columns come their derivatives along each varying parameter.
+        slopes_along: the same, along these parameters only.
         sparse: if false, only the general solver is used, which suits a few rows.
     """
 
@@ -55,6 +56,7 @@ class RowFunction:
         precision: str = "float64",
         all_slopes: bool = False,
         with_slopes: bool = False,
+        slopes_along: Sequence[str] = (),
         sparse: bool = True,
         synonyms: Mapping[str, str] | None = None,
     ) -> None:
@@ -80,14 +82,14 @@ class RowFunction:
                 *(rests_on(t.name) for t in parts if isinstance(t, Quantity))
             )
             in_time = self._in_time()
-            moved = [t.name for t in parts if isinstance(t, Solved)]
+            moved = [t.name for t in parts if isinstance(t, Searched)]
             live = tuple(
                 dict.fromkeys([*varying, *wanted, *moved, *(model.feedback if in_time[0] else ())])
             )
             self.steps = self.steps_in(wanted)
-            if with_slopes:
+            if along := varying if with_slopes else tuple(slopes_along):
                 terms += (
-                    Slopes(terms[0] if len(terms) == 1 else Joined(terms), varying, False, False),
+                    Slopes(terms[0] if len(terms) == 1 else Joined(terms), along, False, False),
                 )
             pattern = self._pattern(live) if sparse and self._life_cycle else None
         if pattern is not None and pattern.fast_work is None:
@@ -145,7 +147,7 @@ class RowFunction:
         fixed = tuple(None if name in live else x for name, x in self._central.items())
         return pattern_of(self._life_cycle, fixed)
 
-    def steps_in(self, names: Sequence[str]) -> dict[str, Step]:
+    def steps_in(self, names: Sequence[str]) -> dict[str, Stride]:
         """Those of the parameters `names` that make the life cycle jump."""
         if not isinstance(self.model, Model) or not names:
             return {}
