@@ -28,17 +28,18 @@ def _dominant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigenp
     (A,), (dA,) = primals, tangents
     value, w, v, status = pair = _dominant(A)
     d_value = product(v, product(dA, w))
+    no_change: Any = np.zeros(status.shape, jax.dtypes.float0)
+    if len(w) == 1:
+        return pair, Eigenpair(d_value, 0 * w * d_value, 0 * v * d_value, no_change)
     # Leaving out the loops through one dominant stage makes ``value * I - A`` invertible, and
     # picks the solution that is zero at that stage. The scaling conventions then fix the rest.
     others = (jnp.arange(len(w)) != jnp.argmax(w * v)).astype(A.dtype)
     mask = others[:, None] * others[None, :]
-    scale = value if len(w) > 1 else jnp.ones_like(value)
-    inverse = path_sums(A * mask / scale) * mask / scale
+    inverse = path_sums(A * mask / value) * mask / value
     dw = product(inverse, product(dA, w) - d_value * w)
     dw = dw - jnp.sum(dw) * w
     dv = product(product(v, dA) - d_value * v, inverse)
     dv = dv - (product(dv, w) + product(v, dw)) * v
-    no_change: Any = np.zeros(status.shape, jax.dtypes.float0)
     return pair, Eigenpair(d_value, dw, dv, no_change)
 
 

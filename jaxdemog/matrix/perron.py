@@ -28,6 +28,14 @@ def solve(A: Array) -> Eigenpair:
     """The dominant eigenpair of one matrix. What is undefined is NaN. Not differentiable."""
     n, precision = A.shape[-1], jnp.finfo(A.dtype)
     valid = is_valid(A)
+    if n == 1:
+        value, one = (
+            jnp.where(valid, A[0, 0], jnp.nan),
+            jnp.where(valid, jnp.ones_like(A[0]), jnp.nan),
+        )
+        causes = [jnp.int8(s) for s in (Status.MISSING, Status.NEGATIVE, Status.ZERO_GROWTH)]
+        status = jnp.select([~jnp.isfinite(A[0, 0]), ~valid, value == 0], causes, jnp.int8(0))
+        return Eigenpair(value, one, one, status)
     identity = jnp.eye(n, dtype=A.dtype)
     size, potentials, has_loop = _balance(jnp.where(valid, A, 0))
     solvable = valid & has_loop
@@ -77,7 +85,7 @@ def solve(A: Array) -> Eigenpair:
         ],
         jnp.int8(Status.OK),
     )
-    has_vectors = (solvable & converged) | (valid & (n == 1))
+    has_vectors = solvable & converged
     return Eigenpair(
         jnp.where(valid, jnp.where(has_loop, value, 0), jnp.nan),
         jnp.where(has_vectors & unique, right / total, jnp.nan),
