@@ -26,7 +26,7 @@ from jaxdemog.engine.designs import MOST_ROWS, Columns, Design
 from jaxdemog.engine.memory import is_exhausted
 from jaxdemog.engine.program import Program, Solved, largest_block, program_for
 from jaxdemog.engine.summary import RANKED, Summary
-from jaxdemog.engine.tally import Tally, tile_of
+from jaxdemog.engine.tally import Summariser, tile_of
 from jaxdemog.engine.uniforms import LONGEST_TILE
 from jaxdemog.engine.workers import for_each
 from jaxdemog.models.inputs import Inputs
@@ -108,7 +108,8 @@ class PreparedSweep:
         if on_cpu():
             block, blocks = cpu_sizes(self._work)
             rows = min(asked or block * blocks, most, self._most_block * blocks)
-            return program(min(block, self._most_block), rows)
+            suited = form.pattern.most_cpu_rows if form.pattern else None
+            return program(min(block, suited or block, self._most_block), rows)
         needed = max(covering(-(-self.rows // devices)), _FEWEST_GPU_ROWS)
         most = min(asked or most, most, needed, self._most_block)
         return program(largest_block(lambda rows: program(rows).chunk, self._work, most))
@@ -136,11 +137,11 @@ class PreparedSweep:
             with _lowering:
                 if program.block <= self._most_block:  # or another thread has lowered it already
                     self._most_block = program.block // 2
-                    vars(self).pop("program", None)
                     warn(
                         f"the device ran out of memory with {program.block:,} rows at once, so "
                         "the run goes on with half as many. The results are the same."
                     )
+                vars(self).pop("program", None)
 
     @cached_property
     def _constants(self) -> Any:
@@ -261,9 +262,9 @@ class PreparedSweep:
 
         return self.recovering(work)
 
-    def tally(self, about: Mapping[str, Any], program: Program) -> Tally:
+    def tally(self, about: Mapping[str, Any], program: Program) -> Summariser:
         arrays, codes, _ = program.chunk.lowered().out_info
-        return Tally(about, [*program.chunk.shapes[1], *arrays], codes)
+        return Summariser(about, [*program.chunk.shapes[1], *arrays], codes)
 
     def summarise(self, span: range, about: Mapping[str, Any], threads: int) -> Summary:
         """These rows' summary. The rows themselves stay on the devices."""

@@ -21,7 +21,7 @@ _SIGN, _INFINITY = np.int64(-(2**63)), np.array(np.inf).view(np.int64)[()]
 SPECIAL = 3  # bins after each ring: for zero, infinity and NaN
 
 
-class Layout(NamedTuple):
+class Reduction(NamedTuple):
     """What is to be kept of a sweep's columns."""
 
     tile: int
@@ -63,6 +63,11 @@ def total(x: Array, term: Callable[[Array], Array] = lambda x: x) -> Array:
     return x[..., 0] if x.shape[-1] == 1 else total(x)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """The `total` of products. Each is rounded first, which XLA would do for some shapes only."""
+    return total(a * b, lambda product: jnp.where(product == 0, 0, product))
+
+
 def code_counts(codes: Array, wanted: Array) -> Array:
     """How many of the `wanted` rows have each code. Code 0, the usual one, is not counted."""
     slots = jnp.where(wanted & (codes != 0), codes, 2 * DOUBTFUL).ravel()
@@ -98,6 +103,13 @@ def _moments(tiles: Array, count: Array) -> Array:
     return jnp.stack([count, mean, squares], axis=1)
 
 
+def _shifts(least: Array, greatest: Array, bins: int) -> Array:
+    """The least that cover these ranges in so many `bins`. A range's length leaves four to try."""
+    length = 64 - lax.clz(jnp.maximum(greatest - least, 0))
+    lowest = jnp.maximum(length - bins.bit_length() - 1, 0)
+    return lowest + sum((greatest >> lowest + i) - (least >> lowest + i) >= bins for i in range(3))
+
+
 def _slots(bits: Array, shifts: Array, ring: int) -> Array:
     """Where each value is counted."""
     size, negative = bits & ~_SIGN, bits < 0
@@ -120,7 +132,7 @@ def _widened(totals: Totals, shifts: Array, ring: int) -> Array:
 
 
 def reduce(
-    layout: Layout, count: Array, totals: Totals, arrays: Sequence[Array], codes: Array
+    layout: Reduction, count: Array, totals: Totals, arrays: Sequence[Array], codes: Array
 ) -> tuple[Totals, Array, Array]:
     """Add a chunk's first `count` rows to `totals`. Also gives its tiles' moments, and its rows."""
     wanted = first_row(codes.size) + lax.iota(np.int32, codes.size) < count
@@ -130,8 +142,7 @@ def reduce(
     moments, ring = _moments(tiles, finite.astype(float)), covering(layout.bins)
 
     least, greatest = jnp.minimum(least, totals.least), jnp.maximum(greatest, totals.greatest)
-    spans = (greatest[..., None] >> np.arange(64)) - (least[..., None] >> np.arange(64))
-    shifts = (spans >= layout.bins).sum(axis=-1)
+    shifts = _shifts(least, greatest, layout.bins)
     must_widen = jnp.any((shifts != totals.shifts) & (totals.greatest > 0))
     counts = lax.cond(must_widen, lambda: _widened(totals, shifts, ring), lambda: totals.counts)
     counts = counts.at[_slots(_bits(values.astype(float)), shifts, ring).ravel()]
