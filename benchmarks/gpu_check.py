@@ -195,7 +195,8 @@ def check(name: str) -> tuple[str, list[str]]:
     faults = []
     if any(map(calls_back, texts.values())):
         faults.append(f"{name} calls back to the host.")
-    if computed != needed:
+    pilot = computed // count if verb is sobol else 0  # a study first finds its outputs' centres
+    if not needed <= computed <= needed + pilot:
         faults.append(f"{name} computes {computed:,} rows for {needed:,}.")
     return line, faults
 
