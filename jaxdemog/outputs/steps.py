@@ -123,8 +123,11 @@ def steps_of(life_cycle: Trace, index: int, extents: tuple[Extent, ...]) -> Stri
             jumps = _jumps(along, np.linspace(low - reach, high + reach, count), slow)
             lone = lone or [x for x in jumps if low - near <= x <= high + near]
             if len(jumps) >= 3:
-                width = float(f"{np.diff(jumps).max():.6g}")
-                if jumps[0] - width < high and jumps[-1] + width > low:
+                # Where the matrix is undefined no jump can be seen, so such a gap is no measure.
+                between = along(np.linspace(jumps[:-1], jumps[1:], 9)[1:-1])
+                gaps = np.diff(jumps)[np.isfinite(between).all(axis=(0, 2))]
+                width = float(f"{gaps.max(initial=0):.6g}")
+                if width and jumps[0] - width < high and jumps[-1] + width > low:
                     return Stride(width)
     margin = near or 1e-6 * (high - low)
     return Stride(math.inf, low - margin, high + margin) if lone else None
