@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CUDA := .venv/cuda-compiler
 
-.PHONY: run test bench gpu-check
+.PHONY: run test test-all bench gpu-check
 
 run: .venv/.run
 	$(BIN)/jaxdemog sweep
@@ -11,7 +11,10 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks

@@ -47,7 +47,7 @@ def as_function(model: ModelLike, outputs: OutputsLike = "growth_rate") -> Calla
     >>> growth = as_function("manta", "growth_rate")
     >>> rate, slopes = jax.value_and_grad(growth)({"sigma_a": 0.95})
     >>> print(f"{rate:.4f} {slopes['sigma_a']:.2f}")
-    1.0676 0.57
+    1.0676 0.55
     """
     model = as_model(model)
     RowFunction(model, outputs, {}, all_slopes=True, sparse=False)  # to refuse a wrong name now

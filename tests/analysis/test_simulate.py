@@ -164,6 +164,7 @@ def test_hudsonia_by_whole_matrices(viability):
     )
 
 
+@pytest.mark.slow
 def test_hudsonia_by_correlated_rates_with_its_negative_entries(viability):
     known = viability("hudsonia_vital_rates")
     rates, own = known["rates"], known["own"]["exact_quantiles"]

@@ -261,6 +261,7 @@ def test_a_sweep_has_the_scenarios_and_their_gradients(rays, model):
     assert [status == "ok" for status in found["status"]] == [True, True, True, False]
 
 
+@pytest.mark.slow
 def test_cohorts_are_seeded_and_agree_with_the_smooth_one_under_other_equations(tmp_path):
     trout = """
         [species]

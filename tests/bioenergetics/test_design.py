@@ -153,7 +153,10 @@ def test_a_blank_that_moves_day_one_is_warned_of():
 
 def test_options_meant_for_one_file_do_not_spoil_another(tmp_path):
     (tmp_path / "prey.csv").write_text("day,prey\n0,3000\n1,4000\n365,4000\n")
-    with pytest.raises(jd.InputError, match=r"prey\.csv: after --skip 1"):
+    with (
+        pytest.warns(jd.DemographyWarning, match="looks like a row of data"),
+        pytest.raises(jd.InputError, match=r"prey\.csv: after --skip 1"),
+    ):
         jd.energy_budget("fish", prey_energy=tmp_path / "prey.csv", read=jd.ReadOptions(skip=1))
     run = {"initial_weight": 10, "p": 0.5, "last_day": 21, "prey_energy": 4000}
     with pytest.warns(jd.DemographyWarning, match="--temperature-column is not used"):

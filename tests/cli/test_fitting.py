@@ -89,7 +89,7 @@ def test_calibrate(cli, tmp_path):
         (STEADY, "name the parameters to change"),
         ([*STEADY, "--free", "sigma_a=0.5"], "as LOW:HIGH"),
         ([*STEADY, "--free", "sigma_a,sigma_a"], "twice"),
-        (["calibrate", "manta", "--target", "growth_rate", "--free", "sigma_a"], "NAME=VALUE"),
+        (["calibrate", "manta", "--target", "growth_rate", "--free", "sigma_a"], "OUTPUT=VALUE"),
         (["calibrate", "manta", "--target", "growth_rate=1,02"], "decimals with a point"),
         (["calibrate", "manta", "--target", "growth_rate=1+-0"], "standard error must be"),
         (["calibrate", "manta", "--target", "stable_stage=1,2"], "each stage: 3, not 2"),

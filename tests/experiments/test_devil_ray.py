@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).parents[2] / "experiments" / "devil_ray.py"
 KAPPA = np.linspace(0.6, 1.5, 400)[:, None]
 

@@ -51,6 +51,7 @@ def stable_survival(fertility):
     return brentq(lambda s: r0(s) - 1, 0.1, 1)
 
 
+@pytest.mark.slow
 def test_mozambique_on_the_raja_ampat_mantas(run, reference):
     table, text, figures = run("manta_mozambique", "--data", reference / "cjs/manta_raja_ampat.csv")
     ours, agreed = table["ours"], table[table["note"].isna()].dropna(subset="published")
@@ -82,6 +83,7 @@ def test_mozambique_without_data_says_that_they_are_simulated(run):
     assert abs(ours["survival under phi(.)p(t)"] - 0.666) < 3 * ours["its standard error"]
 
 
+@pytest.mark.slow
 def test_whale_shark_on_the_wildbook_log(run, reference, tmp_path):
     log = pd.read_csv(reference / "cjs/whaleshark_wildbook_encounters_DATES_ALTERED.csv")
     log[log["year"] >= 1998].to_csv(tmp_path / "log.csv", index=False)

@@ -118,6 +118,7 @@ def test_parts_are_not_taken_silently_for_treatments():
         jd.ltre("whole = [0 2; .5 .5]; live = [0 0; .5 .5]; breed = [0 2; 0 0]", method="exact")
 
 
+@pytest.mark.slow
 def test_published_matrices_are_read_whole_and_with_no_warning(read, reference):
     for line in (reference / "matrices/published_matrices.jsonl").read_text("utf-8").splitlines():
         A = json.loads(line)["A"]

@@ -49,6 +49,7 @@ def test_rows_that_the_sparse_solver_leaves_are_right_too():
 
 
 @pytest.mark.parametrize("name", ["54 ages", "dense 10"])
+@pytest.mark.slow
 def test_a_hessian_is_that_of_the_general_solver(name):
     model = life_cycles.MODELS[name]()
     functions = jd.as_function(model), lambda p: jd.growth_rate(model.matrices(p)[0])

@@ -163,6 +163,7 @@ def mammal(p):
     return U, jnp.zeros((19, 19)).at[0].set(p["S0"] * births * (age > p["maturity"]))
 
 
+@pytest.mark.slow
 def test_marine_mammals_most_productive_level(reference):
     cases = json.loads((reference / "density" / "marine_mammal_mnpl.json").read_text())["cases"]
     names = ["S0", "S1", "maturity", "f0", "f_max"]

@@ -23,6 +23,7 @@ SURFACE = json.loads((HERE / "surface.json").read_text(encoding="utf-8"))
 
 # Wording, the machine and its speed are not part of the promise.
 FREE = re.compile(r"(^|\.)(notes|warnings|device|devices|jax|rows_per_second|text|templates)\b")
+SLOW = pytest.mark.slow
 CORRECTED = {
     # An age at maturity, or an interval, had a slope of 0. It is now the difference across steps.
     "sweep (ages|whale_shark)": r"summary\.elasticity\.alpha\.",
@@ -41,7 +42,9 @@ def leaves(value, path=""):
 
 
 @pytest.mark.filterwarnings("ignore::jaxdemog.DemographyWarning")
-@pytest.mark.parametrize("line", ANSWERS)
+@pytest.mark.parametrize(
+    "line", [pytest.param(line, marks=SLOW if "cownose" in line else ()) for line in ANSWERS]
+)
 def test_a_command_prints_what_it_did(line, cli, monkeypatch):
     monkeypatch.chdir(HERE)
     document = cli.json(*shlex.split(line))

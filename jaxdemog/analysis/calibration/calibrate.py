@@ -18,6 +18,7 @@ from jaxdemog.analysis.calibration.reach import REACHED, is_underdetermined, rea
 from jaxdemog.analysis.calibration.result import Calibration
 from jaxdemog.analysis.calibration.targets import read_targets
 from jaxdemog.analysis.decisions.safe_limit import needs_sample, safe_limit
+from jaxdemog.analysis.decisions.statistics import is_statistic
 from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.core.errors import InputError, listed, one_of, warn
 from jaxdemog.core.precision import in_float64
@@ -82,6 +83,8 @@ def calibrate(
     (0.8043, True)
     """
     studied = as_studied(model, parameters)
+    if isinstance(free, tuple | dict) and not free and not any(map(is_statistic, targets or ())):
+        read_targets(targets or {}, outputs, studied, ())  # a fault there is the first to tell
     ranges = read_free(free, studied)
     relative = one_of("change", change, CHANGES) == "relative"
     if (

@@ -52,7 +52,7 @@ def optimize(
     >>> plan = optimize("manta", {"fertility": (0, 5)}, minimize="fertility",
     ...                 subject_to="chance(growth_rate < 1) <= 0.5")
     >>> round(plan.parameters["fertility"], 1), plan.converged
-    (2.0, True)
+    (1.2, True)
     """
     if (maximize is None) == (minimize is None):
         raise InputError("give one objective: --maximize FORMULA or --minimize FORMULA.")

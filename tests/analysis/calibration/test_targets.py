@@ -164,6 +164,7 @@ def test_a_target_far_from_the_start_is_still_reached():
 
 
 @pytest.mark.parametrize("conflict", [0, 0.2])
+@pytest.mark.slow
 def test_three_kinds_of_target_at_once(conflict):
     truth = {"sigma_a": 0.85, "fertility": 0.8}
     U, F = manta(**truth)
