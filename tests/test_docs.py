@@ -15,6 +15,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("risk", "yield", "decisions")
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*?) -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -23,7 +24,13 @@ def words(text):
 
 
 @pytest.mark.filterwarnings("ignore::jaxdemog.DemographyWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.stem in SLOW else ())
+        for page in PAGES
+    ],
+)
 def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
     text, names, printed = page.read_text(encoding="utf-8"), {}, ""
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", BLOCK.sub("", text)):

@@ -75,6 +75,7 @@ wind_farm = { impact = 0.01 }
 """ % "\n".join(f"s{i} = {{ beta = {{ mean = 0.854, sd = 0.077 }} }}" for i in range(5))  # noqa: UP031
 
 
+@pytest.mark.slow
 def test_seabirds_with_and_without_an_impact(known, tmp_path, cli):
     """The reference counts chicks too. Here they are first seen a year later."""
     own, path = known("viability/seabird_impact")["own"], tmp_path / "seabird.toml"

@@ -39,6 +39,7 @@ def growth_rate(model, **values):
     return abs(np.linalg.eigvals(matrix(model, **values))).max()
 
 
+@pytest.mark.slow
 def test_the_five_scenarios_match_an_independent_calculation(rays, reference):
     expected = json.loads((reference / "bioenergetics/cownose_expected.json").read_text())
     assert list(rays.scenarios) == list(expected["scenarios"])
@@ -55,16 +56,19 @@ def test_the_five_scenarios_match_an_independent_calculation(rays, reference):
             np.testing.assert_allclose(ours.recalibrated.p, theirs["p_recalibrated"], atol=0.002)
 
 
+@pytest.mark.slow
 def test_calibration_meets_the_weights_at_age(rays):
     np.testing.assert_allclose(rays.scenarios["baseline"].weight, GOMPERTZ, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_scenario_has_the_papers_temperatures(rays):
     capped = np.minimum(WATER, 30)
     expected = [capped, np.minimum(WATER + 2, 30), capped + 2, WATER - 2, capped - 2]
     np.testing.assert_allclose([one.temperature for one in rays.scenarios.values()], expected)
 
 
+@pytest.mark.slow
 def test_recalibrated_p_gives_back_the_baselines_weights(rays, tmp_path):
     needed = rays.scenarios["warm_restricted"].recalibrated
     path = edited(tmp_path, "cownose", CURVE, f"p = {needed.p.tolist()}")
@@ -93,6 +97,7 @@ def test_without_variation_the_cohort_is_one_ray_followed_by_hand(tmp_path):
         assert ours == pytest.approx((weight, np.exp(-hazard), fecundity), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_demography_is_that_of_the_leslie_matrix(rays, model):
     found = rays.scenarios["warm_refuge"]
     U, F = np.diag(found.survival[:-1], -1), np.zeros((25, 25))
@@ -115,6 +120,7 @@ def test_the_demography_is_that_of_the_leslie_matrix(rays, model):
     assert list(found.elasticity.values()) == pytest.approx(summed)
 
 
+@pytest.mark.slow
 def test_gradients_through_25_years_match_finite_differences(rays, model):
     slopes = rays.gradients.sensitivity | {"warming": rays.gradients.warming["refuge"]}
     assert slopes.keys() == model.central.keys()
@@ -129,6 +135,7 @@ def test_gradients_through_25_years_match_finite_differences(rays, model):
     assert rays.gradients.warming["restricted"] == pytest.approx(rise / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_needs_only_megabytes(rays, x64):
     model = jd.load_model("cownose")
     gradient = jax.grad(lambda values: model.matrices(values)[0].sum())
@@ -136,6 +143,7 @@ def test_a_gradient_needs_only_megabytes(rays, x64):
     assert compiled.memory_analysis().temp_size_in_bytes < 5e6
 
 
+@pytest.mark.slow
 def test_growth_stops_at_the_warming_limit(rays):
     for movement, response in rays.warming.items():
         model = jd.cohort_model("cownose", {"movement": movement})
@@ -154,6 +162,7 @@ def test_the_warming_limit_when_heat_kills_first_or_nothing_grows():
     assert "declines at any warming" in repr(jd.run_scenarios(doomed, [], warming_limit=True))
 
 
+@pytest.mark.slow
 def test_individual_cohorts_average_to_the_smooth_one(rays):
     names = ["baseline", "warm_restricted"]
     result = jd.run_scenarios("cownose", names, replicates=15, seed=1)
@@ -206,6 +215,7 @@ def test_the_model_has_the_files_ranges_and_can_be_sent_to_a_worker(model):
         assert jd.cohort_model("cownose", {"warming": 3}).parameters["warming"] == 3
 
 
+@pytest.mark.slow
 def test_a_calendar_record_is_turned_to_the_start_of_the_cohorts_year(rays):
     dates = pd.date_range("2020-05-01", "2022-04-30")
     logger = {"date": dates, "temperature": np.r_[WATER - 1, WATER + 1]}
@@ -219,6 +229,7 @@ def test_a_calendar_record_is_turned_to_the_start_of_the_cohorts_year(rays):
         jd.run_scenarios("cownose", temperature=pd.DataFrame(logger)[:180])
 
 
+@pytest.mark.slow
 def test_a_scenario_may_have_its_own_water(rays):
     found = jd.run_scenarios("cownose", {"bay": {"temperature": WATER + 2}}).scenarios["bay"]
     assert found.growth_rate == pytest.approx(rays.scenarios["warm_refuge"].growth_rate)
@@ -251,6 +262,7 @@ def test_bad_requests_are_refused(arguments, fault):
         jd.run_scenarios("cownose", **arguments)
 
 
+@pytest.mark.slow
 def test_a_sweep_has_the_scenarios_and_their_gradients(rays, model):
     design = jd.rows({"warming": [0, 2, -2, 0], "CTO": [28, 28, 28, 40]})
     found = jd.sweep(model, design, outputs=["growth_rate", "sensitivity"])

@@ -34,6 +34,7 @@ def test_scenarios_and_settings_from_flags(cli):
     assert ratio == pytest.approx(0.951229424500714)
 
 
+@pytest.mark.slow
 def test_the_report(cli, tmp_path):
     done = cli(
         *("bioenergetics", "--scenario", "<b>$x_$:warming=7,movement=restricted"),

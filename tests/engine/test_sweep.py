@@ -44,6 +44,7 @@ def test_rows_do_not_depend_on_their_neighbours(manta):
     pd.testing.assert_frame_equal(again.to_pandas(), table, check_exact=True)
 
 
+@pytest.mark.slow
 def test_rows_do_not_depend_on_the_number_of_devices(manta, tmp_path):
     script = """
 import sys, jax, jaxdemog as jd

@@ -75,6 +75,7 @@ def test_mozambique_on_the_raja_ampat_mantas(run, reference):
     assert ours["chance of decline"] == pytest.approx(chance, abs=3 * np.sqrt(chance / 10_000))
 
 
+@pytest.mark.slow
 def test_mozambique_without_data_says_that_they_are_simulated(run):
     table, text, _ = run("manta_mozambique")
     assert table["data"].str.startswith("SIMULATED").all()

@@ -133,6 +133,7 @@ def catch(p):
     return weight * F / (0.15 + F) * -jnp.expm1(-0.15 - F)
 
 
+@pytest.mark.slow
 def test_a_sharks_reference_points(reference):
     cases = json.loads((reference / "density" / "shark_reference_points.json").read_text())["cases"]
     totals = {"pups": lambda p: 2.5 * jax.nn.sigmoid(1.14 * np.arange(29.0) - 15.9), "catch": catch}

@@ -11,6 +11,7 @@ import jaxdemog as jd
 from benchmarks import woodchat
 
 
+@pytest.mark.slow
 def test_the_woodchat_posterior_is_the_published_one_and_goes_onward(reference, tmp_path):
     published = woodchat.write(reference, tmp_path)["deterministic"]["published"]
     fit = jd.infer(tmp_path / "deterministic.toml", samples=1000)
