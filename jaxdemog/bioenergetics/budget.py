@@ -19,6 +19,7 @@ from jaxdemog.bioenergetics.species import Species, SpeciesSource, as_species, i
 from jaxdemog.bioenergetics.stocking import COLUMNS, DAYS, MODES, Request, stock
 from jaxdemog.core.errors import InputError, at, one_of, warn
 from jaxdemog.io.tables import ReadOptions, Table, TableSource, read_table
+from jaxdemog.models.assumptions import of_parameters
 
 MOST_DESIGN_ROWS = 10_000
 _NAME_COLUMNS = ("name", "id", "fish", "fish_id", "tag", "Run_Name")
@@ -206,7 +207,14 @@ def _result(
     notes = [note for one in species for note in one._reconstruction(energetics_only=True)]
     notes += [note for one in species if one._cohort is None for note in one._notes]
     about = list(dict.fromkeys(notes + reading.notes))
-    return EnergyBudget(outcome.drop(columns="highest_p"), batches, about)
+    values = {
+        name if len(species) == 1 else f"{one.name}: {name}": value
+        for one in species
+        for name, value in one.parameters.items()
+    }
+    text = "\n\n".join(one._text or repr(one).partition("\n")[0] for one in species)
+    result = EnergyBudget(outcome.drop(columns="highest_p"), batches, about)
+    return result._assuming(lambda: dataclasses.replace(of_parameters(values, {}), text=text))
 
 
 def _warn_of_doubts(outcome: pd.DataFrame, batches: list[FishBatch]) -> None:

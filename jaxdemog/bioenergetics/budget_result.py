@@ -81,6 +81,14 @@ class EnergyBudget(Result):
         what = names[0] if len(names) == 1 else f"{len(names)} species"
         return f"Energy budget: {what}" + (f", {len(self):,} fish" if len(self) > 1 else "")
 
+    def _finding(self) -> str:
+        done = self._outcome[self._outcome["status"] == OK]
+        if done.empty:
+            return ""
+        eaten, first, last = done[["consumption", "initial_weight", "final_weight"]].mean()
+        who = "The fish" if len(self) == 1 else f"On average, each of {len(done):,} fish"
+        return f"{who} ate {eaten:,.5g} g, and went from {first:,.5g} g to {last:,.5g} g."
+
     def _notes(self) -> Sequence[str]:
         counts = self._outcome["status"].value_counts()
         tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())

@@ -217,6 +217,7 @@ class Population:
         stages = [f"age {age}" for age in range(self.life.ages)]
         model = Model(life_cycle, parameters, stages, name=name, central=habitat.q)
         model.juveniles = tuple(age < self.adult_age for age in range(1, self.life.ages + 1))
+        model._text = self.species._text
         return model
 
     def named(self, scenario: str) -> Mapping[str, Any]:

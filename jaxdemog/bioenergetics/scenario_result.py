@@ -77,6 +77,15 @@ class ScenarioComparison(Result):
     def _title(self) -> str:
         return f"{self.name}: from temperature to population growth"
 
+    def _finding(self) -> str:
+        rates = {name: one.growth_rate for name, one in self.scenarios.items()}
+        known = {name: rate for name, rate in rates.items() if math.isfinite(rate)}
+        if BASELINE not in known:
+            return ""
+        lowest = min(known, key=known.__getitem__)
+        worst = f", and lowest in {lowest}: {known[lowest]:.4f}" if lowest != BASELINE else ""
+        return f"The growth rate is {known[BASELINE]:.4f} at the baseline{worst}."
+
     def _notes(self) -> Sequence[str]:
         notes = [
             f"{name}: {scenario.status}. {scenario.message}"

@@ -30,6 +30,7 @@ from jaxdemog.bioenergetics.species import SpeciesSource, as_species
 from jaxdemog.core.errors import InputError, at, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.tables import ReadOptions
+from jaxdemog.models.assumptions import assumptions
 from jaxdemog.models.scenarios import BASELINE, MOST_SCENARIOS
 from jaxdemog.outputs.requests import OutputsLike, Requested
 from jaxdemog.outputs.row_function import RowFunction
@@ -104,7 +105,7 @@ def run_scenarios(
         _adult_age=population.adult_age,
         _reconstructed=species._reconstructed,
         _about=[*species._reconstruction(), *species._notes, *dict.fromkeys(reading.notes)],
-    )
+    )._assuming(lambda: assumptions(population.model(population.baseline, population.baseline.q))())
 
 
 def _habitats(population: Population, scenarios: Any) -> dict[str, Habitat]:

@@ -45,6 +45,7 @@ class Species:
     _scenarios: dict[str, Any] = dataclasses.field(default_factory=dict)
     _ranges: dict[str, Distribution] = dataclasses.field(default_factory=dict)
     _reconstructed: dict[str, str] = dataclasses.field(default_factory=dict)
+    _text: str | None = None  # of its file
 
     def __repr__(self) -> str:
         forms = ", ".join(f"{name} {form}" for name, form in self._forms._asdict().items())
@@ -83,8 +84,8 @@ def load_species(
         return _from_row(read_table(source, read), name, changes)
     if name is not None:
         raise InputError(f"{source} holds one species, so there is no {name!r} to choose.")
-    document, _, label = read_toml(source)  # type: ignore[arg-type]
-    return _from_document(document, label, changes)
+    document, text, label = read_toml(source)  # type: ignore[arg-type]
+    return dataclasses.replace(_from_document(document, label, changes), _text=text)
 
 
 def is_species_file(source: object) -> bool:

@@ -10,34 +10,33 @@ import threading
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperOption
+from typer.core import TyperCommand, TyperGroup, TyperOption
 
 from jaxdemog.cli.common import clean_errors
 from jaxdemog.core.errors import InputError
 
 # Each is the function `command` of the module of that name, with "-" written "_".
-COMMANDS = (
-    "init",
-    "sweep",
-    "analyze",
-    "project",
-    "ltre",
-    "stochastic",
-    "simulate",
-    "sensitivity",
-    "compare",
-    "calibrate",
-    "optimize",
-    "infer",
-    "growth",
-    "maturity",
-    "catch-curve",
-    "rmax",
-    "cjs",
-    "bioenergetics",
-    "budget",
-    "devices",
-)
+QUESTIONS = {
+    "Where do I start?": ("init",),
+    "Is it declining, and what matters most?": ("analyze", "sweep", "sensitivity", "ltre"),
+    "What will become of it?": ("project", "simulate", "stochastic"),
+    "What should be done?": ("compare", "calibrate", "optimize"),
+    "What do the field data say?": ("infer", "cjs", "growth", "maturity", "catch-curve", "rmax"),
+    "What do food and temperature do?": ("bioenergetics", "budget"),
+    "What will it run on?": ("devices",),
+}
+COMMANDS = tuple(name for names in QUESTIONS.values() for name in names)
+
+
+class _ByQuestion(TyperGroup):
+    """Lists the commands under the questions that they answer."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for question, names in QUESTIONS.items():
+            formatter.write(f"\n{question}\n")
+            with formatter.indentation():
+                formatter.write_dl([(n.ljust(width), self.commands[n].short_help) for n in names])
 
 
 class _StrictCommand(TyperCommand):
@@ -67,6 +66,7 @@ class _StrictCommand(TyperCommand):
 
 
 app = typer.Typer(
+    cls=_ByQuestion,
     help="Population demography: does it grow, what matters most, and what would help?",
     no_args_is_help=True,
     add_completion=False,

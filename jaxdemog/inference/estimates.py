@@ -19,6 +19,7 @@ from jaxdemog.report.result import Estimate
 MOST_DRAWS = 10_000_000
 _SUBSAMPLE = 16_000
 _MOST_REDRAWS = 200
+_GROUPS_TOLD = 3
 
 
 def multiplier(df: float = math.inf) -> float:
@@ -103,6 +104,13 @@ def table_of(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     return (
         table.drop(columns="group") if "group" in table and table["group"].isna().all() else table
     )
+
+
+def by_group(found: Mapping[str | None, str], opening: str) -> str:
+    """One sentence on what was `found` in each group, or in none."""
+    parts = [text if group is None else f"{text} in {group!r}" for group, text in found.items()]
+    more = f"; and see {len(parts) - _GROUPS_TOLD} more below" if parts[_GROUPS_TOLD:] else ""
+    return f"{opening} {'; '.join(parts[:_GROUPS_TOLD])}{more}."
 
 
 def generator(seed: object) -> np.random.Generator:

@@ -8,7 +8,8 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.core.folders import Draft, reserved
@@ -37,8 +38,45 @@ class Estimate:
         return f"{value} (SE {se}, 95 % interval {lower} to {upper})"
 
 
+def with_interval(estimate: Estimate) -> str:
+    """An estimate for a sentence, to the digits that its error supports.
+
+    >>> with_interval(Estimate(0.81234, 0.031, 0.7516, 0.8731))
+    '0.812 (95 % interval 0.752 to 0.873)'
+    """
+    value, se, *ends = dataclasses.astuple(estimate)
+    middle, lower, upper = (format_cell(x, se) for x in (value, *ends))
+    return f"{middle} (95 % interval {lower} to {upper})" if ends[0] < ends[1] else middle
+
+
+@dataclasses.dataclass(frozen=True)
+class Assumed:
+    """What a result rests on: tables by caption, and the histograms of their rows in `shapes`."""
+
+    tables: Mapping[str, pd.DataFrame]
+    shapes: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    notes: Sequence[str] = ()
+    text: str | None = None
+    graph: Callable[[], Figure] | None = None
+
+
 class Result(ABC):
     """Base of all results. A subclass supplies the content; the presentation is shared."""
+
+    _describe_model: Callable[[], Assumed] | None = None
+
+    def _assuming(self, describe: Callable[[], Assumed]) -> Self:
+        """Itself, with what its report will say was assumed."""
+        vars(self)["_describe_model"] = describe
+        return self
+
+    @cached_property
+    def _assumed(self) -> Assumed | None:
+        return self._describe_model() if self._describe_model else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A model may hold functions that cannot be pickled, and its description holds none."""
+        return {**vars(self), "_assumed": self._assumed, "_describe_model": None}
 
     @abstractmethod
     def _title(self) -> str:
@@ -52,9 +90,16 @@ class Result(ABC):
     def _json(self) -> Mapping[str, Any]:
         """The JSON document, which may still hold arrays, dataclasses and NaN."""
 
+    def _finding(self) -> str:
+        """The answer in a sentence, unless that is the first of the notes."""
+        return ""
+
     def _notes(self) -> Sequence[str]:
-        """Sentences printed under the title: the finding, and what was assumed or dropped."""
+        """Sentences printed under the title: what was found, assumed or dropped."""
         return ()
+
+    def _said(self) -> list[str]:
+        return [*filter(None, [self._finding(), *self._notes()])]
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         """Tables that are saved but too long to print, such as joint draws."""
@@ -63,6 +108,10 @@ class Result(ABC):
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         """Functions that draw each figure, by name, the main one first."""
         return {}
+
+    def _leading_figure(self) -> str | None:
+        """The figure that opens the report, if that is not the one that `plot` draws."""
+        return None
 
     def to_dict(self) -> dict[str, Any]:
         """The document that ``--json`` prints: undefined is None, infinite is "Infinity"."""
@@ -85,14 +134,14 @@ class Result(ABC):
             write_report(self, draft)
 
     def __repr__(self) -> str:
-        blocks = ["\n".join([self._title(), *self._notes()])]
+        blocks = ["\n".join([self._title(), *self._said()])]
         for caption, table in self._tables().items():
             blocks.append(f"{caption}\n{format_table(table)}")
         return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str:
         parts = [f"<p><strong>{html.escape(self._title())}</strong></p>"]
-        parts += [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        parts += [f"<p>{html.escape(note)}</p>" for note in self._said()]
         for caption, table in self._tables().items():
             parts += [f"<p><em>{html.escape(caption)}</em></p>", format_table(table, as_html=True)]
         return "\n".join(parts)
@@ -126,11 +175,14 @@ def write_report(
 
     # All of it now, so that what it warns of is on the page.
     tables, saved = result._tables(), result._saved_tables()
-    figures = {name: draw() for name, draw in result._figures().items()}
-    heading = {"title": result._title(), "notes": result._notes(), "command": command}
+    assumed, drawn, first = result._assumed, result._figures(), result._leading_figure()
+    if assumed and assumed.graph:
+        drawn.setdefault(page.GRAPH, assumed.graph)
+    figures = {name: drawn[name]() for name in sorted(drawn, key=lambda name: name != first)}
+    heading = {"title": result._title(), "notes": result._said(), "command": command}
     document = {**result.to_dict(), "warnings": list(warnings)}
     saving.save(
-        lambda folder: page.write(folder, heading, tables, saved, figures, document),
+        lambda folder: page.write(folder, heading, tables, saved, figures, document, assumed),
         draft,
         resuming=resuming,
     )

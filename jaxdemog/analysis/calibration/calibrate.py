@@ -24,6 +24,7 @@ from jaxdemog.core.errors import InputError, listed, one_of, warn
 from jaxdemog.core.precision import in_float64
 from jaxdemog.inference.estimates import delta_method, finite_number, multiplier, wald
 from jaxdemog.io.tables import ReadOptions, TableSource, read_table
+from jaxdemog.models.assumptions import assumptions
 from jaxdemog.models.model import Model
 from jaxdemog.outputs.requests import OutputsLike
 from jaxdemog.report.result import Estimate
@@ -86,6 +87,7 @@ def calibrate(
     if isinstance(free, tuple | dict) and not free and not any(map(is_statistic, targets or ())):
         read_targets(targets or {}, outputs, studied, ())  # a fault there is the first to tell
     ranges = read_free(free, studied)
+    freed = dict.fromkeys(ranges, "free")
     relative = one_of("change", change, CHANGES) == "relative"
     if (
         isinstance(studied, Model)
@@ -98,10 +100,12 @@ def calibrate(
         weights = np.sqrt(_costs(costs or {}, list(ranges))) / np.where(
             relative & (before > 0), before, 1
         )
-        return safe_limit(studied, targets, ranges, weights, samples, seed)
+        limit = safe_limit(studied, targets, ranges, weights, samples, seed)
+        return limit._assuming(assumptions(studied, given=freed))
     if samples is not None or seed:
         raise InputError("samples and seed are for a target such as share_declining.")
     aims, function = read_targets({} if targets is None else targets, outputs, studied, ranges)
+    assumed = assumptions(studied, function.form.life_cycle, drawn=False, given=freed)
     series = None
     if counts is not None:
         if not isinstance(studied, Model):
@@ -113,14 +117,15 @@ def calibrate(
         raise InputError("give a target, such as growth_rate=1, or a table of counts.")
     if series is None and not aims[0].is_observed:
         prices = np.sqrt(_costs({} if costs is None else costs, list(ranges)))
-        return _reached(Search(function, ranges, aims, None), prices, relative, bool(costs))
+        search = Search(function, ranges, aims, None)
+        return _reached(search, prices, relative, bool(costs))._assuming(assumed)
     if aims and not aims[0].is_observed:
         raise InputError("beside counts, a target is an observation, and needs a standard error.")
     if costs or not relative:
         raise InputError(
             "costs and change choose among ways to reach a target. A fit has no use for them."
         )
-    return _fitted(Search(function, ranges, aims, series))
+    return _fitted(Search(function, ranges, aims, series))._assuming(assumed)
 
 
 def _costs(given: object, free: list[str]) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdemog.analysis.calibration.problem import Search
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, listed
 from jaxdemog.inference.estimates import (
     draw_count,
     estimate_rows,
@@ -20,7 +20,7 @@ from jaxdemog.inference.estimates import (
     table_of,
 )
 from jaxdemog.outputs.requests import SLOPES
-from jaxdemog.report.result import Estimate, Result
+from jaxdemog.report.result import Estimate, Result, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,6 +87,13 @@ class Calibration(Result):
         )
         aims = [*([f"the counts in {series.source}"] if series else []), *names]
         return f"Calibration of {self._problem.model.name} to {', '.join(aims)}"
+
+    def _finding(self) -> str:
+        if not self.estimates:
+            return ""
+        values = listed(f"{n} = {with_interval(self.estimates[n])}" for n in self.parameters)
+        opening = "The best fit is" if self.converged else "The fit did not converge, and left"
+        return f"{opening} {values}."
 
     def _notes(self) -> Sequence[str]:
         return self._remarks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -22,11 +23,13 @@ from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.workers import Progress
 from jaxdemog.io.ranges import ends_in, range_headings
 from jaxdemog.io.tables import ReadOptions, read_table
+from jaxdemog.models.assumptions import assumptions, changes_table
 from jaxdemog.models.distributions import Uniform
 from jaxdemog.models.model import Model
 from jaxdemog.models.scenarios import BASELINE
 from jaxdemog.outputs.requests import OutputsLike, Requested
 from jaxdemog.outputs.terms import GROWTH_RATE
+from jaxdemog.report.result import Assumed
 
 MOST_SAMPLES = 2**22
 _SAMPLES, _FEWEST_SAMPLES, _MOST_GROUPS, _SECTIONS = 2**14, 64, 50, 8
@@ -120,6 +123,12 @@ def compare(
         gains, u, sets, lambda u, n: payoffs([part[0] for part in run(u, n, asked)]), progress
     )
     notes += [*sweeps[0].function.notes]
+    of_baseline = assumptions(base, sweeps[0].function.form.life_cycle)
+
+    def assumed() -> Assumed:
+        found, changes = of_baseline(), {"Assumed changes": changes_table(models, base)}
+        return dataclasses.replace(found, tables={**changes, **found.tables})
+
     return Comparison.of(
         base.name,
         dict(zip(models, tables, strict=True)),
@@ -128,7 +137,7 @@ def compare(
         minimize,
         information,
         notes,
-    )
+    )._assuming(assumed)
 
 
 def _groups(

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxdemog.report.result import Result
-from jaxdemog.report.tables import percent
+from jaxdemog.report.tables import percent, share_error, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SPREAD = ("mean", "2.5%", "97.5%")
+_SPREAD, _CHANGE = ("mean", "2.5%", "97.5%"), ("change", "from", "to")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,13 +90,16 @@ class Comparison(Result):
     def _title(self) -> str:
         return f"{self.name}: {len(self.scenarios)} scenarios on the same {self.samples:,} draws"
 
+    def _percent(self, share: float) -> str:
+        return percent(share, share_error(share, self.samples))
+
     def _notes(self) -> Sequence[str]:
         if self.best is None:
             return self._remarks
         worth, chance = self.value_of_information, self.scenarios[self.best]["chance_best"]
         notes = [
             f"{self.best} has the {'lowest' if self.minimize else 'highest'} mean {self.output}, "
-            f"and is best in {percent(chance)} of the draws."
+            f"and is best in {self._percent(chance)} of the draws."
         ]
         if not worth.perfect > 0:
             return [
@@ -121,15 +124,21 @@ class Comparison(Result):
         tables, worth = {}, self.value_of_information
         for column, part in self.to_pandas().set_index("scenario").groupby("output", sort=False):
             shown = part[[*_SPREAD, *(f"difference {key}" for key in _SPREAD)]]
-            shown = shown.set_axis([*_SPREAD, "change", "from", "to"], axis=1)
+            shown = shown.set_axis([*_SPREAD, *_CHANGE], axis=1)
+            errors = dict[str, Any]()
+            for kind, headings in (("summary", _SPREAD), ("difference", _CHANGE)):
+                spreads = np.array([found[kind][column]["sd"] for found in self.scenarios.values()])
+                errors |= dict.fromkeys(headings, spreads / self.samples**0.5)
             if column == self.output:
                 for key, heading in (
                     ("share_declining", "declines in"),
                     ("chance_best", "best in"),
                 ):
-                    shown[heading] = [percent(found[key]) for found in self.scenarios.values()]
+                    shown[heading] = [
+                        self._percent(found[key]) for found in self.scenarios.values()
+                    ]
             tables[f"{column} (with the middle 95 %, and the paired change from the baseline)"] = (
-                shown
+                with_errors(shown, errors)
             )
         if worth.perfect > 0:
             rows = {name: (x, worth.parameters_se[name]) for name, x in worth.parameters.items()}
@@ -138,7 +147,7 @@ class Comparison(Result):
                 **dict(sorted(rows.items(), key=lambda item: -item[1][0])),
             }
             table = pd.DataFrame(rows.values(), pd.Index(rows, name="knowing"), ["gain", "se"])
-            tables["Value of information"] = table
+            tables["Value of information"] = with_errors(table, {"gain": table["se"]})
         return tables
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:

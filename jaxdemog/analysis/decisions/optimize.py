@@ -16,6 +16,7 @@ from jaxdemog.analysis.loading import ModelLike, as_model
 from jaxdemog.core.errors import InputError, listed
 from jaxdemog.core.precision import in_float64
 from jaxdemog.inference.estimates import estimate_rows, table_of
+from jaxdemog.models.assumptions import assumptions
 from jaxdemog.models.model import Model
 from jaxdemog.report.result import Estimate, Result
 
@@ -78,7 +79,8 @@ def optimize(
     }
     values = dict(zip(planning.free, found.x.tolist(), strict=True))
     aim = ("greatest" if sign < 0 else "least", objective)
-    return Optimum(values, found.status, reached, constraints, aim, planning, cost)
+    best = Optimum(values, found.status, reached, constraints, aim, planning, cost)
+    return best._assuming(assumptions(model, given=dict.fromkeys(values, "free")))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

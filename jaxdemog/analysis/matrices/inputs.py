@@ -4,11 +4,10 @@ import dataclasses
 import itertools
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -24,8 +23,10 @@ from jaxdemog.io.options import ReadOptions
 from jaxdemog.io.tables import checked_options
 from jaxdemog.io.toml import templates
 from jaxdemog.io.variables import part_of
+from jaxdemog.models.assumptions import assumptions, central_matrix, of_matrices
 from jaxdemog.models.model import Model
 from jaxdemog.models.stages import stage_names
+from jaxdemog.report.result import Assumed
 
 MOST_MATRICES = 1_000_000
 CENTRAL_VALUES = "its central values are used, and not its distributions."
@@ -84,10 +85,8 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
     if isinstance(source, Matrix):
         return source
     if isinstance(source, Model):
-        values = *source.central.values(), *[0.0] * len(source.feedback)
-        A, *parts = jax.device_get(jax.jit(source.trace())(*values))
+        matrix = central_matrix(source, source.trace())
         notes = [f"{source.name} is uncertain: {CENTRAL_VALUES}"] if source.sources else []
-        matrix = Matrix(np.asarray(A), source.stages, source.name, *parts)
         return dataclasses.replace(matrix, notes=(*notes, *source.notes, *source.assumed))
     if isinstance(source, str | os.PathLike):
         found = load(source, read)
@@ -103,6 +102,13 @@ def unchecked(source: Any, name: str = "the matrix", read: ReadOptions | None = 
         return combined(None, *source, read=read)
     A = _square_array(source, name)
     return Matrix(A, numbered_stages(len(A)), name)
+
+
+def assumed(source: Any, found: Matrix) -> Callable[[], Assumed]:
+    """For the report on a matrix that was `found` in a `source`, which may be a model."""
+    if isinstance(source, Model):
+        return assumptions(source, drawn=False)
+    return lambda: of_matrices([found])
 
 
 def _is_split_pair(source: Any) -> bool:
@@ -303,6 +309,10 @@ class Stack:
     names: tuple[str, ...]
     stages: tuple[str, ...]
     notes: tuple[str, ...]
+
+    def assumed(self) -> Assumed:
+        pairs = zip(self.matrices, self.names, strict=True)
+        return of_matrices([Matrix(A, self.stages, name) for A, name in pairs])
 
 
 def stacked(sources: Any, stages: Sequence[str] | None, read: ReadOptions | None) -> Stack:

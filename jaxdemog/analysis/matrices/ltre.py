@@ -61,6 +61,18 @@ class Ltre(Result):
     def _title(self) -> str:
         return f"Life table response experiment: {self.design} design, {self.method} method"
 
+    def _finding(self) -> str:
+        which = self.observed.abs().idxmax() if self.observed.notna().any() else None
+        if which is None or not (parts := self.by_transition[which].abs()).max() > 0:
+            return ""
+        name, observed = parts.idxmax(), self.observed[which]
+        whole = (
+            f"The growth rate of {which!r} differs by {observed:+.3g}"
+            if self.design == "fixed"
+            else f"Growth rate has a variance of {observed:.3g}"
+        )
+        return f"{whole}, and {name} contributes most: {self.by_transition[which][name]:+.3g}."
+
     def _notes(self) -> Sequence[str]:
         if self.design == "fixed":
             what = f"each difference in growth rate from {self.growth_rates.index[0]!r}"
@@ -176,7 +188,7 @@ def ltre(
         _largest_first(values, pd.Index(labels, name="term"), headings),
         _largest_first(shared, pd.Index(names, name="transition"), headings),
         tuple(notes),
-    )
+    )._assuming(stack.assumed)
 
 
 def _largest_first(values: np.ndarray, index: pd.Index, columns: list[str]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices import inputs
 from jaxdemog.analysis.matrices.measures import Measures, measure
 from jaxdemog.analysis.matrices.single import describe_growth
@@ -137,7 +138,8 @@ def project(
     [8.0, 4.0, 10.0]
     """
     steps = whole_number("steps", steps, 1, MOST_STEPS)
-    found = inputs.checked(inputs.unchecked(matrix, read=read), stages)
+    source = load_model(matrix, read=read) if inputs.names_a_model(matrix, read) else matrix
+    found = inputs.checked(inputs.unchecked(source, read=read), stages)
     if steps * found.A.size > _MOST_WORK:
         raise InputError(
             f"with {len(found.A):,} stages the limit is {_MOST_WORK // found.A.size:,} steps."
@@ -169,7 +171,7 @@ def project(
         bounds=indices.iloc[1:].set_axis(pd.Index(found.stages, name="stage")),
         notes=tuple(notes),
         **indices.iloc[0].to_dict(),
-    )
+    )._assuming(inputs.assumed(source, found))
 
 
 def initial_numbers(initial: Any, stages: Sequence[str], stable: np.ndarray) -> np.ndarray:

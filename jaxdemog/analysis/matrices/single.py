@@ -194,8 +194,8 @@ class Analysis(Result):
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         from jaxdemog.analysis.matrices import figures as matrices
-        from jaxdemog.analysis.matrices import life_cycle_figure as life_cycle
         from jaxdemog.analysis.matrices import size_figures
+        from jaxdemog.models.life_cycle_figure import graph
 
         figures = dict(self._curves)
         if self._sizes is not None:
@@ -209,8 +209,7 @@ class Analysis(Result):
                 ),
                 "stages": lambda: matrices.stage_bars(self.by_stage),
             }
-        if len(self.stages) <= life_cycle.MOST_STAGES_DRAWN:
-            figures["life_cycle"] = lambda: life_cycle.graph(self.matrix, self.elasticity)
+        figures["life_cycle"] = lambda: graph(self.matrix, self.elasticity)
         if (table := self.life_table) is not None:
             figures["life_table"] = lambda: matrices.life_table(table)
         return figures
@@ -318,7 +317,7 @@ def analyze(
         values["_curves"] = curves(function.model, function.columns, uncertain=False)
     said = [*getattr(source, "assumed", ()), *(function.notes if function else ())]
     values["_remarks"] = [*dict.fromkeys(said), *_describe_equilibrium(values.get("outputs", {}))]
-    return Analysis(found, found.stages[first], **values)
+    return Analysis(found, found.stages[first], **values)._assuming(inputs.assumed(source, found))
 
 
 def _describe_equilibrium(outputs: Mapping[str, float]) -> list[str]:

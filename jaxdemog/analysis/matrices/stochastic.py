@@ -243,7 +243,7 @@ def stochastic_growth(
         elasticity_to_sd=(gradient * (A - mean)).sum(axis=0),
         extinction=risk,
         notes=(*notes, *stack.notes),
-    )
+    )._assuming(stack.assumed)
 
 
 class _GroupGrowth(NamedTuple):

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxdemog.inference.estimates import estimate_rows, table_of, wald
 from jaxdemog.models.model import Model
 from jaxdemog.report.result import Estimate, Result
-from jaxdemog.report.tables import percent
+from jaxdemog.report.tables import percent, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -132,14 +132,11 @@ class Simulation(Result):
 
     def _notes(self) -> Sequence[str]:
         risk, time = self.extinction_risk, self.recovery_time.value
+        value, lower, upper = (percent(x, risk.se) for x in (risk.value, risk.lower, risk.upper))
+        error = f" (simulation error: {lower} to {upper})" if risk.upper > risk.lower else ""
         notes = [
             f"The risk that the count ({self.counted}) falls below {self.threshold:.5g} is "
-            f"{percent(risk.value)}"
-            + (
-                f" (simulation error: {percent(risk.lower)} to {percent(risk.upper)})."
-                if risk.upper > risk.lower
-                else "."
-            )
+            f"{value}{error}."
         ]
         if self.parameter_share > 0:
             notes.append(
@@ -154,12 +151,19 @@ class Simulation(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         rows = estimate_rows({name: getattr(self, name) for name in _MEASURES})
         shown = np.unique(np.linspace(0, len(self.by_year) - 1, 6).round().astype(int))
+        years = self.by_year.iloc[shown]
+        # A rough error of the mean count and its quantiles, from the width of their middle 95 %.
+        rough = (years["97.5%"] - years["2.5%"]) / 4 / self.trajectories**0.5
+        errors = dict.fromkeys(("mean", *_QUANTILES), rough)
+        errors |= dict.fromkeys(
+            ("extinction_risk", "recovered"), [0.5 / self.trajectories**0.5] * 6
+        )
         return {
             "Outcomes (with the simulation's error)": table_of(rows).rename(
                 columns={"parameter": "outcome"}
             ),
-            f"Some years (counts of {self.counted})": self.by_year.iloc[shown].drop(
-                columns=["risk_se", "25%", "75%"]
+            f"Some years (counts of {self.counted})": with_errors(
+                years.drop(columns=["risk_se", "25%", "75%"]), errors
             ),
         }
 

@@ -23,6 +23,7 @@ from jaxdemog.core.precision import in_float64
 from jaxdemog.engine.chunk import power_of_two
 from jaxdemog.engine.designs import sample
 from jaxdemog.engine.workers import Progress, cores, in_order
+from jaxdemog.models.assumptions import assumptions
 from jaxdemog.models.model import Model
 from jaxdemog.outputs import simulation
 from jaxdemog.outputs.blocks import DenseBlock, Form
@@ -127,7 +128,8 @@ def _simulated(model: Model, draws: int, progress: Progress | None) -> Simulatio
     if not extents:
         notes.append("No parameter is uncertain, so this leaves out what is not known of them.")
     paths = np.concatenate(kept).transpose(1, 0, 2).reshape(years, -1)
-    return Simulation.of(model, sums, paths, _IN_A_DRAW, draws, bool(extents), notes)
+    found = Simulation.of(model, sums, paths, _IN_A_DRAW, draws, bool(extents), notes)
+    return found._assuming(assumptions(model, function.form.life_cycle))
 
 
 def _sums(found: simulation.Paths) -> dict[str, Any]:

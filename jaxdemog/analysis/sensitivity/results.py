@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdemog.analysis.sensitivity.study import Study
+from jaxdemog.models.assumptions import assumptions
 from jaxdemog.report.result import Estimate, Result
+from jaxdemog.report.tables import with_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +39,7 @@ class _Sensitivity(Result):
         self._groups, self._measures = dict(groups), measures
         self._mean, self._sd = (found[key][0].tolist() for key in ("mean", "sd"))
         self.failed = study.failures
+        self._assuming(assumptions(study.sweep.model, study.sweep.function.form.life_cycle))
 
     def to_pandas(self) -> pd.DataFrame:
         """One row for each output, measure and parameter, with its 95 % interval."""
@@ -55,16 +58,29 @@ class _Sensitivity(Result):
             estimates, key=lambda key: -np.nan_to_num(estimates[key].value, nan=-math.inf)
         )
 
-    def _table(self, output: str, kinds: Mapping[str, str], by: str) -> pd.DataFrame:
+    def _table(
+        self, output: str, kinds: Mapping[str, str], by: str, least: float = 1e-5
+    ) -> pd.DataFrame:
         import pandas as pd
 
         keys = self._ranked(by, output)
-        columns = {}
+        columns, errors = {}, {}
         for kind, heading in kinds.items():
             estimates = [self._measures[kind][output][key] for key in keys]
             columns[heading] = [e.value for e in estimates]
-            columns[f"{heading} +/-"] = [float(f"{e.upper - e.value:.2g}") for e in estimates]
-        return pd.DataFrame(columns, pd.Index(list(map(_label, keys)), name="parameter"))
+            # No interval is shown as narrower than the last decimal of a share.
+            reach = np.maximum([e.upper - e.value for e in estimates], least)
+            if kind == by or least:
+                columns[f"{heading} +/-"] = [float(f"{x:.2g}") for x in reach]
+            errors[heading] = errors[f"{heading} +/-"] = np.maximum(reach, 10 * least)
+        table = pd.DataFrame(columns, pd.Index(list(map(_label, keys)), name="parameter"))
+        return with_errors(table, errors)
+
+    def _leader(self, kind: str) -> tuple[str, str, float]:
+        """The first output, the parameter that leads for it by a measure, and its value."""
+        output = self._outputs[0]
+        best = self._ranked(kind, output)[0]
+        return output, best, self._measures[kind][output][best].value
 
     def _caption(self, output: str) -> str:
         o = self._outputs.index(output)
@@ -142,21 +158,17 @@ class SobolResult(_Sensitivity):
     def _title(self) -> str:
         return self._title_of("Sobol indices")
 
-    def _notes(self) -> list[str]:
-        output = self._outputs[0]
-        best = self._ranked("first_order", output)[0]
-        share = self.first_order[output][best].value
+    def _finding(self) -> str:
+        output, best, share = self._leader("first_order")
         finding = f"Knowing {best} would remove the most variance of {output}: {100 * share:.0f} %."
-        return ([finding] if share > 0 else []) + super()._notes()
+        return finding if share > 0 else ""
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {}
         for output in self._outputs:
-            tables[self._caption(output)] = _rounded(self._table(output, _ORDERS, "total"))
+            tables[self._caption(output)] = self._table(output, _ORDERS, "total")
             if self.second_order and self.second_order[output]:
-                tables[f"Pairs for {output}"] = _rounded(
-                    self._table(output, _PAIRS, "second_order")
-                )
+                tables[f"Pairs for {output}"] = self._table(output, _PAIRS, "second_order")
         return tables
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
@@ -178,10 +190,13 @@ class ShapleyResult(_Sensitivity):
     def _title(self) -> str:
         return self._title_of("Shapley effects")
 
+    def _finding(self) -> str:
+        output, best, share = self._leader("shapley")
+        finding = f"{best} has the largest share of the variance of {output}: {100 * share:.0f} %."
+        return finding if share > 0 else ""
+
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            self._caption(o): _rounded(self._table(o, _SHARES, "shapley")) for o in self._outputs
-        }
+        return {self._caption(o): self._table(o, _SHARES, "shapley") for o in self._outputs}
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         axis = "Shapley effect (share of variance), with 95 % interval"
@@ -205,11 +220,11 @@ class ScreeningResult(_Sensitivity):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         kinds = {kind: kind for kind in self._measures}
-        hidden = [f"{kind} +/-" for kind in kinds if kind != self._main]
-        return {
-            self._caption(output): self._table(output, kinds, self._main).drop(columns=hidden)
-            for output in self._outputs
-        }
+        return {self._caption(o): self._table(o, kinds, self._main, 0) for o in self._outputs}
+
+    def _finding(self) -> str:
+        output, best, size = self._leader(self._main)
+        return f"By this screening, {best} matters most to {output}." if size > 0 else ""
 
     def _figures(self) -> dict[str, Callable[[], Figure]]:
         if self._main == "mu_star":
@@ -218,12 +233,6 @@ class ScreeningResult(_Sensitivity):
             return {"effects": self._bars(kinds, self._main, axis)}
         axis = "Upper bound on the total Sobol index (share of variance)"
         return {"bounds": self._bars({self._main: "bound"}, self._main, axis)}
-
-
-def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """To five decimals, with no interval shown as narrower than that."""
-    reaches = table.filter(like="+/-").clip(lower=1e-5)
-    return table.assign(**reaches).round(5)
 
 
 def _label(key: str | tuple[str, str]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
+from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -87,6 +87,11 @@ class View:
         masks = []
         for panel, level in zip(axes, levels, strict=True):
             panel.set(xlabel=plain(self.x), ylabel=plain(self.y))
+            for name, axis in ((self.x, "x"), (self.y, "y")) if self.y else ():
+                # A cell reaches halfway to the next, and so past the last value that there is.
+                if len(seen := np.unique(self._rows[name])) > 1:
+                    ticks = {f"{axis}ticks": seen} if len(seen) <= _MOST_PANELS else {}
+                    panel.set(**ticks, **{f"{axis}lim": (seen[0], seen[-1])})
             if self._panel:
                 panel.set_title(plain(f"{self._panel} = {level:.4g}"), fontsize="medium")
             everything = np.ones(len(self._rows[self.x]), bool)
@@ -129,7 +134,8 @@ class View:
         every = np.concatenate([means[np.isfinite(means)] for *_, means in found])
         low, high = (every.min(), every.max()) if every.size else (0, 1)
         crosses = stable and low < 1 < high
-        norm = TwoSlopeNorm(1, low, high) if crosses else Normalize(low, high)
+        # One scale on both sides, so that equal depths of colour are equally far from 1.
+        norm = CenteredNorm(1, max(1 - low, high - 1)) if crosses else Normalize(low, high)
         for panel, x, y, (means,) in found:
             image = panel.pcolormesh(
                 x, y, means, norm=norm, cmap=DIVERGING if crosses else SEQUENTIAL
@@ -146,7 +152,7 @@ class View:
                 panel.contour(x, y, means, [1], colors="black", linewidths=2)
         bar = figure.colorbar(image, ax=[panel for panel, *_ in found], label=text)
         if crosses:
-            bar.ax.set_yscale("linear")
+            bar.ax.set_ylim(low, high)
             line = Line2D([], [], color="black", linewidth=2, label="line of stability")
             figure.legend(handles=[line], loc="outside lower left", frameon=False)
         if self._averaged:

@@ -23,7 +23,7 @@ from jaxdemog.matrix.status import TEXTS
 from jaxdemog.models.model import ONE_MATRIX
 from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
-from jaxdemog.report.tables import percent
+from jaxdemog.report.tables import format_cell, percent, share_error, with_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +37,7 @@ _DESIGNS = {
     "rows": "given rows",
 }
 _SHOWN = ["mean", "sd", "min", "2.5%", "median", "97.5%", "max"]
+_FEW_ROWS = 24
 
 
 class SweepResult(Result):
@@ -229,6 +230,39 @@ class SweepResult(Result):
         how = _DESIGNS[design["kind"]] + (f", seed {design['seed']}" if "seed" in design else "")
         return f"{self._about['model']['name']}: {len(self):,} combinations ({how})"
 
+    @property
+    def _is_sample(self) -> bool:
+        return self._about["design"]["kind"] not in ("grid", "rows")
+
+    @property
+    def _is_few(self) -> bool:
+        return len(self) <= _FEW_ROWS and self._rows is not None
+
+    @cached_property
+    def _plain(self) -> list[str]:
+        """The outputs that are not ranked as elasticities."""
+        in_ranks = {self._names[i] for family in RANKED for i in members(self._about, family)}
+        return [n for n in self._names[len(self._about["varying"]) :] if n not in in_ranks]
+
+    def _error(self, column: str) -> float:
+        """That of a column's mean, had the rows been independent draws. Listed values have none."""
+        row = self._usual[column]
+        return row["sd"] / row["defined"] ** 0.5 if self._is_sample and row["defined"] else math.nan
+
+    def _percent(self, share: float) -> str:
+        return percent(share, share_error(share, len(self)) if self._is_sample else 0)
+
+    def _finding(self) -> str:
+        if not (math.isnan(self.share_declining) and self._plain):
+            return ""
+        name = self._plain[0]
+        median, low, high = (
+            format_cell(self._usual[name][key], self._error(name))
+            for key in ("median", "2.5%", "97.5%")
+        )
+        sentence = f"The median {name} is {median}, and the middle 95 % are from {low} to {high}."
+        return sentence if self._usual[name]["defined"] else f"No row has a {name}."
+
     def _notes(self) -> list[str]:
         notes = []
         if not math.isnan(self.share_declining):
@@ -236,8 +270,8 @@ class SweepResult(Result):
             which = "them" if known == len(self) else f"the {known:,} with an answer"
             in_time = any(note.startswith(ONE_MATRIX) for note in self._about.get("notes", ()))
             subject = "By its matrix alone, the population" if in_time else "The population"
-            notes.append(f"{subject} declines in {percent(self.share_declining)} of {which}.")
-            if self._about["design"]["kind"] in ("grid", "rows") and 0 < self.share_declining < 1:
+            notes.append(f"{subject} declines in {self._percent(self.share_declining)} of {which}.")
+            if not self._is_sample and 0 < self.share_declining < 1:
                 notes.append("That is a share of the values listed, and not a chance.")
         if held := self._about.get("held"):
             notes.append(f"Uncertain, but held at their central values here: {listed(held)}.")
@@ -264,6 +298,8 @@ class SweepResult(Result):
             f"{name} spans zero, so its mean elasticity misleads. Its effect is given per unit."
             for name in self._per_unit
         ]
+        if self._is_few:
+            return notes
         if error := max(row["quantile_error"] for row in usual.values()):
             notes.append(f"Quantiles come from histograms, and are within {error:.1g} or better.")
         timing = self._about.get("timing")
@@ -281,15 +317,23 @@ class SweepResult(Result):
             return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=label))
 
         tables = {}
-        outputs = self._names[len(self._about["varying"]) :]
-        in_ranks = {self._names[i] for family in RANKED for i in members(self._about, family)}
-        if plain := [name for name in outputs if name not in in_ranks]:
-            tables["Outputs"] = table({n: self._usual[n] for n in plain}, "output")[_SHOWN]
+        if self._is_few:
+            shown = [*self._about["varying"], *self._plain, *(["status"] if self.failed else [])]
+            tables["Rows"] = self.to_pandas(shown)
+        if self._plain:
+            errors = dict.fromkeys(_SHOWN, tuple(map(self._error, self._plain)))
+            found = table({name: self._usual[name] for name in self._plain}, "output")[_SHOWN]
+            tables["Outputs"] = with_errors(found, errors)
         for family, label in zip(RANKED, ("parameter", "transition"), strict=True):
             if ranked := self._ranking(family):
+                found = table(dict(ranked), label)
+                found["most elastic in"] = found["most elastic in"].map(self._percent)
+                column = {self._names[i].partition(".")[2]: i for i in members(self._about, family)}
+                errors = dict.fromkeys(
+                    _SHOWN, tuple(self._error(self._names[column[n]]) for n, _ in ranked)
+                )
                 caption = f"{label.title()}s by elasticity (% change in growth rate for 1 % more)"
-                found = tables[caption] = table(dict(ranked), label)
-                found["most elastic in"] = found["most elastic in"].map(percent)
+                tables[caption] = with_errors(found, errors)
         if self._per_unit:
             caption = "Parameters that span zero (% change in growth rate for one unit more)"
             tables[caption] = table(self._per_unit, "parameter")
@@ -313,6 +357,10 @@ class SweepResult(Result):
             "device": timing.get("device"),
             "rows_per_second": timing["rows"] / timing["seconds"] if timing["rows"] else None,
         }
+
+    def _leading_figure(self) -> str | None:
+        """How often a listed value occurs means nothing, so its map says more."""
+        return None if self._is_sample else "map"
 
     def _figures(
         self, x: str | None = None, y: str | None = None, column: str | None = None

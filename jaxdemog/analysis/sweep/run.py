@@ -20,7 +20,7 @@ from jaxdemog.analysis.sweep.result import SweepResult
 from jaxdemog.core.errors import InputError, warn
 from jaxdemog.engine.chunk import power_of_two
 from jaxdemog.engine.codes import DOUBTFUL, Batch, counted
-from jaxdemog.engine.designs import Design
+from jaxdemog.engine.designs import Design, Sample
 from jaxdemog.engine.memory import require_room
 from jaxdemog.engine.parts import DamagedError
 from jaxdemog.engine.prepared import PreparedSweep
@@ -29,8 +29,10 @@ from jaxdemog.engine.summary import Summary
 from jaxdemog.engine.tally import longest_stretch, summary_of, tally_for_host
 from jaxdemog.engine.workers import Progress, cores, feeders, in_order
 from jaxdemog.matrix.status import Status
+from jaxdemog.models.assumptions import assumptions, of_parameters
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import OutputsLike
+from jaxdemog.report.result import Assumed
 
 DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
 
@@ -100,7 +102,21 @@ def open_sweep(path: str | os.PathLike[str]) -> SweepResult:
             store.check(part)
     except DamagedError as error:
         raise InputError(f"the sweep in {path} is incomplete: {error}. {again}") from None
-    return SweepResult(store.manifest, store, summary)
+    return SweepResult(store.manifest, store, summary)._assuming(lambda: _stored(store.manifest))
+
+
+def _stored(about: Mapping[str, Any]) -> Assumed:
+    """What a folder records of its model. That is not enough to draw the life cycle."""
+    model, sources = about["model"], about["design"].get("sources", ())
+    known = model.get("fixed", {}) | _listed_values(about, "drawn, as below")
+    notes = [source.replace("Single(names=", "(") for source in sources]
+    return dataclasses.replace(of_parameters(known, {}), notes=notes, text=model.get("text"))
+
+
+def _listed_values(about: Mapping[str, Any], otherwise: str) -> dict[str, str]:
+    """In words, the values of each parameter that varies."""
+    axes, words = about["design"].get("axes", {}), "{count:,} values, from {first:g} to {last:g}"
+    return {n: words.format(**axes[n]) if n in axes else otherwise for n in about["varying"]}
 
 
 def run(
@@ -146,7 +162,10 @@ def run(
             "no row has a possible matrix: each has a negative or missing entry. "
             "`jaxdemog analyze`, with the same values given by --set, names the transition."
         )
-    return result
+    drawn = isinstance(job.design, Sample)
+    given = {} if drawn else _listed_values(about, "given row by row")
+    trace = job.function.form.life_cycle
+    return result._assuming(assumptions(job.model, trace, drawn=drawn, given=given))
 
 
 def warn_of_survival(doubtful: int, rows: int) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdemog.inference.estimates import (
+    by_group,
     draw_count,
     draws_by_group,
     estimate_rows,
@@ -18,7 +19,7 @@ from jaxdemog.inference.estimates import (
     resampled,
     table_of,
 )
-from jaxdemog.report.result import Estimate, Result
+from jaxdemog.report.result import Estimate, Result, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,6 +57,9 @@ class CatchCurve(Result):
 
     def _title(self) -> str:
         return f"Catch curve of {self._source} ({self.method})"
+
+    def _finding(self) -> str:
+        return f"Total mortality Z is {with_interval(self.z)}."
 
     def _notes(self) -> Sequence[str]:
         return self._remarks
@@ -102,6 +106,9 @@ class CatchCurves(Result):
 
     def _title(self) -> str:
         return f"Catch curves of {self._source} ({self.models[0].method})"
+
+    def _finding(self) -> str:
+        return by_group({m.group: with_interval(m.z) for m in self.models}, "Total mortality Z is")
 
     def _notes(self) -> Sequence[str]:
         own = (f"Group {m.group!r}: {note}" for m in self.models for note in m._notes())

@@ -21,7 +21,7 @@ from jaxdemog.fitting.cjs.estimate import FittedModel
 from jaxdemog.fitting.cjs.summary import Histories
 from jaxdemog.fitting.cjs.variables import PARAMETERS
 from jaxdemog.inference.selection import aicc, akaike_weights
-from jaxdemog.report.result import Result
+from jaxdemog.report.result import Estimate, Result, with_interval
 from jaxdemog.report.tables import format_cell
 
 if TYPE_CHECKING:
@@ -138,6 +138,17 @@ class CjsFit(Result):
 
     def _title(self) -> str:
         return f"Cormack-Jolly-Seber survival. {self.histories._title()}"
+
+    def _finding(self) -> str:
+        phi = self.predict("phi")[rates.ESTIMATE].dropna(subset="value").drop_duplicates()
+        if len(phi) == 1:
+            found = with_interval(Estimate(*phi.iloc[0]))
+            return f"Apparent survival is {found}, by {self.best}."
+        low, high = phi["value"].min(), phi["value"].max()
+        sentence = (
+            f"Estimates of apparent survival run from {low:.2f} to {high:.2f}, by {self.best}."
+        )
+        return sentence if len(phi) else ""
 
     def _notes(self) -> Sequence[str]:
         notes = []

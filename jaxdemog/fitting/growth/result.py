@@ -16,6 +16,7 @@ from jaxdemog.core.precision import in_float64
 from jaxdemog.fitting.growth.kernel import CURVES
 from jaxdemog.fitting.growth.models import BayesianModel, GrowthModel
 from jaxdemog.inference.estimates import (
+    by_group,
     draw_count,
     draws_by_group,
     estimate_rows,
@@ -26,7 +27,7 @@ from jaxdemog.inference.estimates import (
 )
 from jaxdemog.inference.selection import Z_95, model_average
 from jaxdemog.io.observations import in_group
-from jaxdemog.report.result import Estimate, Result
+from jaxdemog.report.result import Estimate, Result, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,6 +137,16 @@ class GrowthFit(Result):
     def _title(self) -> str:
         kind = "Bayesian growth" if self._bayesian() else "Growth"
         return f"{kind} of {self._columns[1]} in {self._source} ({self.error} error)"
+
+    def _finding(self) -> str:
+        best = {group: models[0] for group, models in self._by_group().items()}
+        return by_group(
+            {
+                group: f"{with_interval(model.estimates['l_inf'])} by the {model.name} curve"
+                for group, model in best.items()
+            },
+            f"The asymptotic {self._columns[1]} is",
+        )
 
     def _notes(self) -> Sequence[str]:
         return self._remarks

@@ -25,6 +25,7 @@ from jaxdemog.inference.estimates import generator, normal_draws
 from jaxdemog.inference.frames import best_frame
 from jaxdemog.inference.minimise import Minimum, minimise
 from jaxdemog.io.tables import ReadOptions
+from jaxdemog.models.assumptions import assumptions
 
 MOST_SAMPLES = 100_000
 _BLOCK = 100  # vectors evaluated at once
@@ -113,7 +114,8 @@ def infer(
         cure = f"Give --acceptance {1 - (1 - acceptance) / 5:g}, or narrower priors."
         converged = sampler.sampled_well(checks, divergences, model.name, cure)
     peak = evaluate(mode.x[None]).parameters if method == "mode" else None
-    return Inference.of(model, joint, found, peak, converged, checks, divergences, rng)
+    fit = Inference.of(model, joint, found, peak, converged, checks, divergences, rng)
+    return fit._assuming(assumptions(model))
 
 
 @compiled(BRIEF, static=1)

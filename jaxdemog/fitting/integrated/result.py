@@ -16,7 +16,8 @@ from jaxdemog.inference.estimates import estimate_rows, from_draws
 from jaxdemog.inference.likelihoods import FAMILIES
 from jaxdemog.models.dependence import Draws
 from jaxdemog.models.model import Model
-from jaxdemog.report.result import Estimate, Result
+from jaxdemog.report.result import Estimate, Result, with_interval
+from jaxdemog.report.tables import with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,6 +138,19 @@ class Inference(Result):
         )
         return f"{self.name}: {how}"
 
+    def _finding(self) -> str:
+        if not self.converged:
+            return ""
+        if not len(self.numbers):
+            name = min(self.overlap, key=self.overlap.__getitem__)
+            return f"The data say most of {name}: {with_interval(self.parameters[name])}."
+        counted = self.numbers[self.numbers["name"] == self.model.population.counted]
+        first, last = (
+            f"{with_interval(Estimate(*row[['mean', 'sd', '2.5%', '97.5%']]))} in {row['year']}"
+            for _, row in counted.iloc[[0, -1]].iterrows()
+        )
+        return f"The count ({self.model.population.counted}) went from {first} to {last}."
+
     def _notes(self) -> Sequence[str]:
         notes = [] if self.converged else ["The fit did NOT converge. See the warnings."]
         if checks := self.diagnostics:
@@ -158,14 +172,17 @@ class Inference(Result):
         )
         table["overlap"] = table["parameter"].map(self.overlap).round(2)
         for key in ("r_hat", "effective_draws") if self.diagnostics else ():
-            table[key] = table["parameter"].map(self.diagnostics[key]).round(3)
+            table[key] = table["parameter"].map(self.diagnostics[key]).round(3 * (key == "r_hat"))
+        with_errors(table, dict.fromkeys(("prior_lower", "prior_upper"), self._priors.std()))
         tables = {
             "Parameters (with 95 % intervals)": table,
             "Fit (a chance near 0 is a misfit)": self.fit,
         }
         if len(self.numbers):
             last = self.numbers[self.numbers["year"] == self.numbers["year"].max()]
-            tables["Last numbers"] = last.drop(columns=["25%", "75%"]).reset_index(drop=True)
+            last = last.drop(columns=["25%", "75%"]).reset_index(drop=True)
+            errors = dict.fromkeys(("mean", "sd", *_QUANTILES), last["sd"])
+            tables["Last numbers"] = with_errors(last, errors)
         return {caption: table for caption, table in tables.items() if len(table)}
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:

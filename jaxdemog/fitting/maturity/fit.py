@@ -19,6 +19,7 @@ from jaxdemog.core.errors import InputError, listed, warn
 from jaxdemog.core.precision import in_float64
 from jaxdemog.fitting.maturity.ogive import LOGIT_95, Ogive, ogive_figure
 from jaxdemog.inference.estimates import (
+    by_group,
     delta_method,
     draw_count,
     draws_by_group,
@@ -40,7 +41,7 @@ from jaxdemog.io.observations import (
     warn_of_counts,
 )
 from jaxdemog.io.tables import ReadOptions, Table, TableSource, read_table
-from jaxdemog.report.result import Estimate, Result
+from jaxdemog.report.result import Estimate, Result, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,6 +86,10 @@ class MaturityFit(Result):
 
     def _title(self) -> str:
         return f"Maturity by {self._column} in {self._source}"
+
+    def _finding(self) -> str:
+        found = {model.group: with_interval(model.estimates["x50"]) for model in self.models}
+        return by_group(found, f"Half are mature at {self._column}")
 
     def _notes(self) -> Sequence[str]:
         return [f"Half are mature when {self._column} is x50, and 95 % at x95.", *self._remarks]

@@ -21,7 +21,8 @@ from jaxdemog.fitting.rmax.inputs import (
 from jaxdemog.fitting.rmax.life_history import OUTPUTS, LifeHistory
 from jaxdemog.inference.estimates import MOST_DRAWS, draw_count, estimate_rows, table_of
 from jaxdemog.io.tables import ReadOptions, TableSource, read_table
-from jaxdemog.report.result import Estimate, Result
+from jaxdemog.models.assumptions import of_parameters
+from jaxdemog.report.result import Estimate, Result, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,6 +85,12 @@ class RmaxResult(Result):
     def _title(self) -> str:
         who = self._species[0].name if self._is_single else f"{len(self.table):,} species"
         return f"Maximum intrinsic rate of increase of {who}, per year"
+
+    def _finding(self) -> str:
+        if self._is_single:
+            return f"rmax is {with_interval(self.rmax)}."
+        least = self.table.iloc[0]
+        return f"{least['species']} is the least productive, with an rmax of {least['rmax']:.2g}."
 
     def _notes(self) -> Sequence[str]:
         return self._remarks
@@ -194,7 +201,13 @@ def rmax(
         notes.append("Natural mortality is 2 / (age at maturity + maximum age).")
     if species is None:
         notes = _findings(summaries[0], table["rank"][order.index(0)], len(table)) + notes
-    return RmaxResult(table, everyone, summaries, order, species is None, seed, notes)
+    traits = {
+        trait if species is None else f"{each.name}: {trait}": value
+        for each in everyone
+        for trait, value in each.traits.items()
+    }
+    result = RmaxResult(table, everyone, summaries, order, species is None, seed, notes)
+    return result._assuming(lambda: of_parameters(traits, {}))
 
 
 def _ranking_row(name: str, found: Mapping[str, Any]) -> dict[str, Any]:
