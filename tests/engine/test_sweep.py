@@ -81,7 +81,7 @@ def test_a_model_compiles_once(compilations):
     jd.sweep(jd.load_model("manta"), jd.sample(777, seed=9))
     jd.sweep("manta", jd.grid(sigma_y=[0.5], sigma_j=[0.6, 0.7], sigma_a=[0.8]))
     assert not compilations
-    jd.sweep(jd.load_model("manta").with_parameters(fertility=0.123), DESIGN, "growth_rate")
+    jd.sweep(jd.load_model("manta").with_parameters(fertility=0.123), DESIGN, "growth_rate / 7")
     assert len(compilations) == 1
 
 
