@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CUDA := .venv/cuda-compiler
 
-.PHONY: run test test-all bench gpu-check
+.PHONY: run test test-all docs bench gpu-check
 
 run: .venv/.run
 	$(BIN)/jaxdemog sweep
@@ -15,6 +15,11 @@ test: .venv/.test
 
 test-all: test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+# Any warning, such as a broken link or anchor, fails the build.
+docs: .venv/.docs
+	$(BIN)/sphinx-build -q -E -W -d build/doctrees docs build/manual
+	@echo "Open build/manual/index.html"
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks
@@ -29,7 +34,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/.test .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.test .venv/.docs .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@
 
