@@ -2,13 +2,17 @@
 
 Python blocks run, and so do the ``jaxdemog`` lines of shell blocks. A comment on the line before a
 block can say ``file: NAME`` (write it there), ``output`` (the last example printed these lines) or
-``not run``.
+``not run``. The R page's blocks run in a test of their own.
 """
 
 import contextlib
 import io
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,6 +25,11 @@ BLOCK = re.compile(r"^(?:<!-- ([^\n]*?) -->\n)?```(\w*)\n(.*?)^```$", re.MULTILI
 
 def words(text):
     return [line.split() for line in text.splitlines() if line.strip()]
+
+
+def assert_shown(expected, printed):
+    for line in words(expected):
+        assert line in words(printed) or line == ["..."], printed
 
 
 @pytest.mark.filterwarnings("ignore::jaxdemog.DemographyWarning")
@@ -40,8 +49,10 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch)
         if note.startswith("file: "):
             Path(note.removeprefix("file: ")).write_text(code, encoding="utf-8")
         elif note == "output":
-            for line in words(code):
-                assert line in words(printed) or line == ["..."], printed
+            if printed is not None:
+                assert_shown(code, printed)
+        elif language == "r":
+            printed = None
         elif note == "not run":
             compile(code if language == "python" else "", page.name, "exec")
         elif language == "python":
@@ -49,13 +60,33 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch)
                 exec(compile(code, page.name, "exec"), names)
             printed = stream.getvalue()
         elif language == "sh":
+            printed = ""
             for line in code.replace("\\\n", " ").splitlines():
                 if line.startswith("jaxdemog "):
                     done = cli(*shlex.split(line, comments=True)[1:])
                     assert done.exit_code == 0, (line, done.stderr)
-                    printed = done.stdout
+                    printed += done.stdout
 
 
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text(encoding="utf-8")))
-    assert listed == {page.name for page in PAGES[1:]}
+    assert listed == {page.name for page in PAGES[1:]} - {"index.md"}
+
+
+def test_r_calls_the_commands_and_reads_their_json(tmp_path):
+    probe = ["Rscript", "-e", "library(jsonlite)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("R with its package jsonlite is not installed")
+    blocks = BLOCK.findall((ROOT / "docs" / "from-r.md").read_text(encoding="utf-8"))
+    script = "".join(code for _, language, code in blocks if language == "r")
+    (tmp_path / "page.R").write_text(script, encoding="utf-8")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(
+        ["Rscript", "page.R"],
+        cwd=tmp_path,
+        env={**os.environ, "PATH": path, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert words(done.stdout) == words("".join(c for note, _, c in blocks if note == "output"))
