@@ -6,6 +6,7 @@ import pytest
 
 import jaxdemog as jd
 from jaxdemog.fitting.cjs import rates
+from tests.fitting.cjs import oracle
 from tests.fitting.cjs.helpers import quiet_fit, rates_of
 
 FORMULAS = {".": "~1", "t": "~time"}
@@ -54,6 +55,44 @@ def test_model_table(folder, weather, row):
     )
     if np.isfinite(mark["neg2lnL"]):
         assert ours["neg2_log_likelihood"] == pytest.approx(mark["neg2lnL"], abs=1e-3)
+
+
+def by_hand(source, name, weather, group=None):
+    """The oracle's fit to the dippers."""
+    covariates = {key: weather[key].tolist() for key in ("temp", "flood", "wet")}
+    phi, p = (FORMULAS.get(x, x) for x in formulas(name))
+    rows = oracle.terms(phi, 6, **covariates), oracle.terms(p, 6, 1, **covariates)
+    return oracle.fit(oracle.tallied(source, group), *rows)
+
+
+@pytest.fixture(scope="module")
+def dippers(folder):
+    return pd.read_csv(folder / "dipper.csv", dtype=str)
+
+
+@pytest.mark.parametrize("row", [0, 3, 5, 6, 14, 15, 16, 20])
+def test_the_oracle_has_marks_table(folder, dippers, weather, row):
+    mark = pd.read_csv(folder / "answers_MARK_models.csv").iloc[row]
+    source = dippers.query("sex == 'Male'") if mark["groups"] == "one" else dippers
+    line = by_hand(source, mark["model"], weather, mark["groups"]).line
+    assert [line["n_parameters"], line["aicc"], line["deviance"]] == pytest.approx(
+        mark[["npar", "AICc", "deviance"]].tolist(), abs=1e-3
+    )
+
+
+def test_the_oracle_has_marks_errors_and_intervals(folder, dippers, weather):
+    answers = pd.read_csv(folder / "answers_MARK_estimates.csv")
+    mark = answers.query("model == 'Phi(~ageclass)p(~1)'")[["estimate", "se", "lcl", "ucl"]]
+    model = by_hand(dippers, "phi(ageclass)p(.)", weather)
+    real = [oracle.rate(model, row) for row in np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]])]
+    assert np.vstack([oracle.coefficients(model), real]) == pytest.approx(mark.to_numpy(), abs=1e-4)
+
+
+def test_the_oracle_has_the_books_survival_over_a_long_interval(folder):
+    table = jd.read_histories(folder / "markbook_missing_occasion_interval.inp").to_pandas()
+    rows = oracle.terms("~time", 4), oracle.terms("~1", 4)
+    model = oracle.fit(oracle.tallied(table), *rows, np.array([1, 1, 2, 1]))
+    assert oracle.rate(model, np.array([1, 0, 1, 0, 0]))[0] == pytest.approx(0.7846, abs=1e-4)
 
 
 def test_a_boundary_estimate_counts_as_in_rmark(folder):
@@ -131,7 +170,8 @@ def test_model_averaging(folder):
         for row in given.itertuples()
     ]
     ours = rates.averaged(tables, given["weight"].to_numpy())[ESTIMATE].iloc[0]
-    assert ours.tolist() == pytest.approx([0.8804713, 0.1072292, 0.4999712, 0.9819060], abs=1e-4)
+    for found in (ours.tolist(), oracle.averaged(given["weight"], given["estimate"], given["se"])):
+        assert found == pytest.approx([0.8804713, 0.1072292, 0.4999712, 0.9819060], abs=1e-4)
 
 
 def test_bootstrap_of_the_males(folder):
@@ -164,6 +204,17 @@ def test_tests_2_and_3(folder):
         theirs = [row.stat, row.df, row.p, row.signed]
         # Half of the last digit that R2ucare prints.
         assert ours.tolist() == pytest.approx(theirs, abs=5e-4 + 1e-12, nan_ok=True), row
+
+
+def test_the_oracle_has_r2ucares_tests(folder, dippers):
+    mantas = pd.read_csv(folder / "manta_raja_ampat.csv", dtype=str)
+    sources = {f"manta_{site}_{sex}": own for (site, sex), own in mantas.groupby(["site", "sex"])}
+    sources |= {f"dipper_{sex.lower()}": own for sex, own in dippers.groupby("sex")}
+    for name, theirs in pd.read_csv(folder / "answers_R2ucare.csv").groupby("data"):
+        ours = oracle.goodness_of_fit(oracle.tallied(sources.get(name, dippers)))
+        assert np.array([*ours.values()]) == pytest.approx(
+            theirs[["stat", "df", "p", "signed"]].to_numpy(), abs=5e-4 + 1e-12, nan_ok=True
+        )
 
 
 def test_the_lack_of_fit_at_dampier_is_reported(folder):
