@@ -1,8 +1,39 @@
 """The Wisconsin equations as published, one fish and one day at a time, in plain floats."""
 
-from math import exp, log, sqrt
+from itertools import groupby
+from math import exp, log, prod, sqrt
 
+import numpy as np
+import pandas as pd
+from scipy.interpolate import interp1d
 from scipy.optimize import brentq
+
+# Made-up values of a realistic size, for each form.
+SHARED = {"CA": 0.3, "CB": -0.27, "RA": 0.003, "RB": -0.2, "SDA": 0.17, "ED": 4500.0}
+SHARED |= {"FA": 0.2, "FB": -0.22, "FG": 0.6, "UA": 0.03, "UB": 0.58, "UG": -0.3}
+FEEDING = {
+    1: {"CQ": 0.06},
+    2: {"CQ": 2.3, "CTO": 23, "CTM": 28},
+    3: {"CQ": 5, "CTO": 15, "CTM": 18, "CTL": 24, "CK1": 0.36, "CK4": 0.01},
+    4: {"CQ": 0.1, "CK1": -0.002, "CK4": -3e-5},
+}
+SWIMMING = {"RTL": 12, "RK1": 5, "RK4": 0.13, "RK5": 0.02, "ACT": 9.7, "BACT": 0.04}
+BREATHING = {
+    1: {"RQ": 0.068, "RTO": 0.023, **SWIMMING},
+    2: {"RQ": 2.1, "RTO": 26, "RTM": 30, "ACT": 1.5},
+    "q10": {"RQ": 2.3, "RTO": 24, "ACT": 1.9},
+}
+BODY = {
+    1: {},
+    2: {"Alpha1": 5700, "Beta1": 3, "Cutoff": 1000, "Alpha2": 8000, "Beta2": 0.7},
+    3: {"Alpha1": 3000, "Beta1": 0.1},
+}
+
+
+def made_up(forms):
+    """The parameters of an invented species with these equations."""
+    values = FEEDING[forms["CEQ"]] | BREATHING[forms["REQ"]] | BODY[forms["PREDEDEQ"]]
+    return forms | SHARED | values
 
 
 def kitchell(t, q10, optimum, maximum):
@@ -61,8 +92,64 @@ def density(q, weight):
 def next_weight(q, weight, t, p, prey_energy, indigestible=0.0):
     eaten = q["CA"] * weight ** q["CB"] * p * feeding_factor(q, t) * prey_energy
     gain = eaten * (1 - sum(wastes(q, t, p, indigestible))) - respiration(q, weight, t)
-    energy = weight * (density(q, weight) + gain)
-    return brentq(lambda w: w * density(q, w) - energy, weight / 3, weight * 3, xtol=1e-14)
+    return weight_holding(q, weight * (density(q, weight) + gain), weight)
+
+
+def weight_holding(q, energy, near):
+    return brentq(lambda w: w * density(q, w) - energy, near / 3, near * 3, xtol=1e-14)
+
+
+def by_day(table, days, kind="linear"):
+    """Each column of an input on these days: on a straight line, or held from the row before."""
+    return {
+        name: interp1d(table["day"], values, kind, fill_value="extrapolate")(days)
+        for name, values in table.items()
+        if name != "day"
+    }
+
+
+def survivors(mortality, days):
+    """The share alive after each day. A cause takes its share over each spell of equal values."""
+    causes = []
+    for shares in by_day(mortality, days, "previous").values():
+        spells = [(share, len([*spell])) for share, spell in groupby(shares)]
+        causes.append([-log(1 - share) / length for share, length in spells for _ in range(length)])
+    # FB4 adds the product of two daily rates to their sum.
+    return np.exp(-np.cumsum([prod(1 + x for x in day) - 1 for day in zip(*causes, strict=True)]))
+
+
+def run(q, initial_weight, first_day, last_day, temperature, diet, prey_energy, **given):
+    """A run of FB4, by the names of `energy_budget`. A row has a day's totals, and its end."""
+    days, weight, rows = np.arange(first_day, last_day + 1), initial_weight, []
+    (water,), shares = by_day(temperature, days).values(), by_day(diet, days)
+
+    def in_diet(table):
+        return sum(shares[prey] * values for prey, values in by_day(table, days).items())
+
+    energy, waste, spawned = in_diet(prey_energy), np.zeros(len(days)), np.zeros(len(days))
+    body = [q] * (len(days) + 1)
+    if given.get("indigestible"):
+        waste = in_diet(given["indigestible"])
+    if given.get("spawning"):
+        (spawned,) = by_day(given["spawning"], days, "previous").values()
+    if given.get("predator_energy"):
+        (densities,) = by_day(given["predator_energy"], [*days, last_day + 1]).values()
+        body = [q | {"ED": value} for value in densities]
+    for i, t in enumerate(water):
+        most = q["CA"] * weight ** (1 + q["CB"]) * feeding_factor(q, t)
+        grams = given.get("ration", 0) + given.get("ration_percent", 0) / 100 * weight
+        grams += given.get("p", 0) * most
+        eaten, held = grams * energy[i], weight * density(body[i], weight)
+        lost = eaten * np.array(wastes(q, t, grams / most, waste[i]))
+        spent = dict(zip(("egestion_j", "excretion_j", "digestion_j"), lost, strict=True))
+        spent["respiration_j"] = weight * respiration(q, weight, t)
+        spent["spawning_j"] = held * spawned[i]
+        weight = weight_holding(body[i + 1], held + eaten - sum(spent.values()), weight)
+        rows.append({"weight": weight, "consumption": grams, "consumed_j": eaten, **spent})
+    table = pd.DataFrame(rows).assign(day=days, temperature=water)
+    if given.get("mortality"):
+        table["number"] = given["number"] * survivors(given["mortality"], days)
+    return table
 
 
 def described(species):

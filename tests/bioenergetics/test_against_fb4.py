@@ -10,6 +10,7 @@ import pytest
 
 import jaxdemog as jd
 from jaxdemog.io.tables import read_table
+from tests.bioenergetics import oracle
 
 CASES = [
     *("alewife_seasonal_energy", "bay_anchovy", "chinook_constant_diet", "lionfish"),
@@ -71,16 +72,19 @@ def test_a_case_replays_and_is_fitted(reference, table, name):
     assert run["status"][0] == "ok"
     assert run["final_weight"][0] == pytest.approx(theirs["final_weight"], rel=1e-9)
     assert run["consumption"][0] == pytest.approx(theirs["total_consumption_g"], rel=1e-9)
-    ours, days = run.daily(), theirs["daily"]
-    assert ours["day"].tolist() == days["Day"]
-    np.testing.assert_allclose(ours["weight"], days["Weight.g"], rtol=1e-9)
-    np.testing.assert_allclose(ours["consumption"], days["Consumption.g"], rtol=1e-9)
-    morning = np.r_[settings["initial_weight"], ours["weight"][:-1]]
-    for column, rate in SPECIFIC_RATES.items():
-        expected = days[f"Specific.{rate}.Rate.J.g.d"]
-        np.testing.assert_allclose(ours[column] / morning, expected, rtol=1e-9)
+    days, q = theirs["daily"], case["parameters"] | {"oxycal": settings["oxycal"]}
+    # The oracle too is held to FB4, as it stands in for FB4 where these files are absent.
+    for ours in (run.daily(), oracle.run(q, **arguments, **feeding)):
+        assert ours["day"].tolist() == days["Day"]
+        np.testing.assert_allclose(ours["weight"], days["Weight.g"], rtol=1e-9)
+        np.testing.assert_allclose(ours["consumption"], days["Consumption.g"], rtol=1e-9)
+        morning = np.r_[settings["initial_weight"], ours["weight"][:-1]]
+        for column, rate in SPECIFIC_RATES.items():
+            expected = days[f"Specific.{rate}.Rate.J.g.d"]
+            np.testing.assert_allclose(ours[column] / morning, expected, rtol=1e-9)
+        if settings["mortality"]:
+            np.testing.assert_allclose(ours["number"], days["Population.Number"], rtol=1e-9)
     if settings["mortality"]:
-        np.testing.assert_allclose(ours["number"], days["Population.Number"], rtol=1e-9)
         alive = np.r_[settings["n"], days["Population.Number"][:-1]]
         assert run["population_consumption"][0] == pytest.approx(alive @ days["Consumption.g"])
 

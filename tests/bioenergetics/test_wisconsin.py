@@ -16,34 +16,12 @@ from tests.bioenergetics import oracle
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-# Made-up values of a realistic size, for each form.
-SHARED = {"CA": 0.3, "CB": -0.27, "RA": 0.003, "RB": -0.2, "SDA": 0.17, "ED": 4500.0}
-SHARED |= {"FA": 0.2, "FB": -0.22, "FG": 0.6, "UA": 0.03, "UB": 0.58, "UG": -0.3}
-FEEDING = {
-    1: {"CQ": 0.06},
-    2: {"CQ": 2.3, "CTO": 23, "CTM": 28},
-    3: {"CQ": 5, "CTO": 15, "CTM": 18, "CTL": 24, "CK1": 0.36, "CK4": 0.01},
-    4: {"CQ": 0.1, "CK1": -0.002, "CK4": -3e-5},
-}
-SWIMMING = {"RTL": 12, "RK1": 5, "RK4": 0.13, "RK5": 0.02, "ACT": 9.7, "BACT": 0.04}
-BREATHING = {
-    1: {"RQ": 0.068, "RTO": 0.023, **SWIMMING},
-    2: {"RQ": 2.1, "RTO": 26, "RTM": 30, "ACT": 1.5},
-    "q10": {"RQ": 2.3, "RTO": 24, "ACT": 1.9},
-}
-BODY = {
-    1: {},
-    2: {"Alpha1": 5700, "Beta1": 3, "Cutoff": 1000, "Alpha2": 8000, "Beta2": 0.7},
-    3: {"Alpha1": 3000, "Beta1": 0.1},
-}
-
 
 def test_every_combination_of_forms_follows_the_published_equations():
     weight, t, p = np.array([[0.01, 70, 999.9, 5000], [0.5, 12, 13, 31], [1.2, 0, 0.9, 0.4]])
     for combination in itertools.product(*NEEDED.values()):
         chosen = dict(zip(NEEDED, combination, strict=True))
-        values = FEEDING[chosen["CEQ"]] | BREATHING[chosen["REQ"]] | BODY[chosen["PREDEDEQ"]]
-        forms, q = physiology(chosen | SHARED | values)
+        forms, q = physiology(oracle.made_up(chosen))
         heat, log_weight = wisconsin.thermal(forms, q, t), np.log(weight)
         eaten = p * wisconsin.maximum_consumption(q, heat.feeding, log_weight) * 4000
         kept = eaten * wisconsin.losses(forms, q, heat, p, 0.15).retained
