@@ -33,20 +33,35 @@ def test_the_value_of_information_of_two_normals():
     assert result.plot().axes
 
 
+def worth_now_and_of_knowing(table, prior):
+    now = np.max(np.dot(table, prior))
+    return now, np.max(table, axis=0) @ prior - now
+
+
 @pytest.mark.parametrize("case", ["frogs", "turtles"])
 def test_published_tables_of_actions_and_states(known, case):
     given = known("information/value_of_information")[case]
-    table, edges = np.array(given["payoff_by_action_then_state"], float), np.cumsum(given["prior"])
+    table = np.array(given["payoff_by_action_then_state"], float)
+    expected = given["value_now"], given["EVPI"]
+    assert worth_now_and_of_knowing(table, given["prior"]) == pytest.approx(expected)
+    assert_worth(table, given["prior"], *expected)
+
+
+def test_an_invented_table_of_actions_and_states():
+    table, prior = np.array([[9.0, 2, 1], [4, 6, 3], [1, 3, 8]]), [0.25, 0.45, 0.3]
+    assert_worth(table, prior, *worth_now_and_of_knowing(table, prior))
+
+
+def assert_worth(table, prior, now, of_knowing):
+    edges = np.cumsum(prior)
 
     def payoff(action, u):
         return jnp.asarray(table)[action.astype(int), jnp.sum(u > edges[:-1])]
 
     model = jd.Model(lambda p: jnp.ones((1, 1)), {"action": 0, "u": jd.Uniform(0, 1)})
     found = jd.compare(model, {f"action {i}": {"action": i} for i in range(1, len(table))}, payoff)
-    assert found.value_of_information.perfect == pytest.approx(given["EVPI"], rel=1e-3)
-    assert found.scenarios[found.best]["summary"]["payoff"]["mean"] == pytest.approx(
-        given["value_now"], rel=1e-4
-    )
+    assert found.value_of_information.perfect == pytest.approx(of_knowing, rel=1e-3)
+    assert found.scenarios[found.best]["summary"]["payoff"]["mean"] == pytest.approx(now, rel=1e-4)
 
 
 SEABIRD = """
@@ -244,17 +259,23 @@ def test_shapley_effects_of_correlated_normals(rho):
     assert_allclose([x.value for x in result.shapley["output"].values()], exact, atol=0.01)
 
 
-def test_shapley_effects_share_out_an_interaction(known):
+def ishigami_shares():
+    """The variances of x1 and x2 alone. That of x1 with x3 is shared equally between the two."""
+    first, second, both = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 7**2 / 8, 0.1**2 * np.pi**8 * 8 / 225
+    return np.array([first + both / 2, second, both / 2]) / (first + second + both)
+
+
+def test_the_closed_form_of_ishigamis_shares_is_the_references(known):
+    assert_allclose(ishigami_shares(), known("information/shapley")["ishigami"]["shapley"], 1e-9)
+
+
+def test_shapley_effects_share_out_an_interaction():
     def ishigami(x1, x2, x3):
         return jnp.sin(x1) * (1 + 0.1 * x3**4) + 7 * jnp.sin(x2) ** 2
 
     angles = dict.fromkeys(["x1", "x2", "x3"], jd.Uniform(-np.pi, np.pi))
     found = jd.shapley(ishigami, 2**16, parameters=angles).shapley["output"]
-    assert_allclose(
-        [x.value for x in found.values()],
-        known("information/shapley")["ishigami"]["shapley"],
-        atol=0.005,
-    )
+    assert_allclose([x.value for x in found.values()], ishigami_shares(), atol=0.005)
 
 
 def test_draws_from_a_fit_get_one_shapley_effect(cli, tmp_path):

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
+from tests.matrix import oracle
 
 # Growth rate is the square root of the product of the two entries.
 BEFORE, AFTER = np.array([[0, 1], [0.25, 0]]), np.array([[0, 9], [1, 0]])
@@ -32,6 +33,35 @@ def test_all_orders_explain_everything(seed, baseline):
     expected = rates[1:] - rates[0] if baseline else [rates.var()]
     for table in (result.contributions, result.by_transition):
         assert_allclose(table.sum(), expected, atol=1e-13)
+
+
+SIMULATED = np.random.default_rng(0).uniform(0.1, 2, (3, 2, 2))
+ENTRIES = [oracle.transition(index, 2) for index in (1, 2, 3, 4)]
+
+
+def test_a_fixed_design_takes_sensitivities_midway():
+    found = jd.ltre(SIMULATED).contributions.loc[ENTRIES]
+    expected = [oracle.classical_ltre(SIMULATED[0], A).ravel("F") for A in SIMULATED[1:]]
+    assert_allclose(found.T, expected, 1e-10)
+
+
+def test_a_random_design_shares_each_covariance_between_its_entries():
+    result, pairs = jd.ltre(SIMULATED, design="random"), oracle.random_ltre(SIMULATED)
+    assert_allclose(result.by_transition["variance"][ENTRIES], pairs.sum(axis=0), 1e-10)
+    terms = result.contributions["variance"]
+    assert_allclose(terms[ENTRIES], np.diag(pairs), 1e-10)
+    assert_allclose(terms[f"{ENTRIES[1]} & {ENTRIES[2]}"], 2 * pairs[1, 2], 1e-10)
+
+
+@pytest.mark.parametrize("baseline", ["reference", "mean", None])
+def test_each_exact_term_is_its_effect_less_those_of_its_subsets(baseline):
+    matrices, design = (SIMULATED[:2], "fixed") if baseline else (SIMULATED, "random")
+    found = jd.ltre(matrices, design=design, method="exact", baseline=baseline).contributions
+    expected = {
+        " & ".join(ENTRIES[index - 1] for index in term): value
+        for term, value in oracle.exact_ltre(matrices, baseline).items()
+    }
+    assert found.iloc[:, 0].to_dict() == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize("stages", [None, ["young", "old"]])

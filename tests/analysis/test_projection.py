@@ -36,6 +36,16 @@ def test_indices_are_those_of_a_long_plain_projection(structure, seed):
         assert_allclose(sizes[int(min(time, 5_999))], level, 1e-6)
 
 
+def test_the_bounds_are_the_indices_of_one_animal_in_each_stage():
+    for seed in range(3):
+        M = oracle.generate("leslie", 4, seed)
+        bounds, sizes = jd.project(M, 100, 2).bounds, oracle.relative_sizes(M, range(2000))
+        assert_allclose(bounds[["reactivity", "inertia"]].T, sizes[[1, -1]], 1e-9)
+        for column, levels in (("amplification", sizes.max(0)), ("attenuation", sizes.min(0))):
+            times = bounds[f"max_{column}_time"].clip(upper=1999).astype(int)
+            assert_allclose([bounds[f"max_{column}"], sizes[times, range(4)]], [levels] * 2, 1e-9)
+
+
 def test_a_total_starts_at_the_stable_stage_and_never_strays():
     for seed in range(10):
         result = jd.project(oracle.generate("leslie", 4, seed), 500, 2)

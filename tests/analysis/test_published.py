@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
+from tests.matrix import oracle
+from tests.matrix.oracle import transition
 
 # Some published survival rates sum to more than 1.
 pytestmark = pytest.mark.filterwarnings("ignore:.*survival is above 1")
@@ -93,11 +95,6 @@ def test_vital_rate_sensitivities_agree_with_popbio(comparisons, tmp_path):
         close(table.elasticity, case["result"]["elasticity"])
 
 
-def transition(index, size):
-    """The name of an entry that R counts from 1, column by column."""
-    return f"stage {(index - 1) // size + 1} -> stage {(index - 1) % size + 1}"
-
-
 def assert_same_terms(result, theirs, size):
     expected = {
         " & ".join(transition(index, size) for index in sorted(term)): value
@@ -147,3 +144,28 @@ def test_stochastic_growth_agrees_with_popbio(published, comparisons):
         # Both are simulations, so they agree to within their joint error.
         error = np.hypot(np.ptp(case["popbio_sim_CI"]) / (2 * 1.96), result.log_growth_rate.se)
         assert abs(result.log_growth_rate.value - case["popbio_sim_log_MONTECARLO"]) < 3 * error
+
+
+def test_the_oracles_agree_with_popbio_popdemo_and_exactltre(published, comparisons):
+    def matrices(names):
+        return np.array([published[name]["A"] for name in names], float)
+
+    def same_terms(ours, theirs):
+        close([ours[tuple(sorted(term))] for term in theirs["terms"][1:]], theirs["epsilons"][1:])
+
+    fixed, random = comparisons["ltre_fixed"][0], comparisons["ltre_random"][0]
+    pair, years = matrices([fixed["ref"], fixed["treatment"]]), matrices(random["ids"])
+    close(oracle.classical_ltre(*pair), fixed["popbio_LTRE"])
+    same_terms(oracle.exact_ltre(pair, "reference"), fixed["exact_directional"])
+    same_terms(oracle.exact_ltre(pair, "mean"), fixed["exact_symmetric"])
+    close(oracle.random_ltre(years), random["classical_colmajor"])
+    same_terms(oracle.exact_ltre(years, None, random["maxint"]), random["exact"])
+    for case in comparisons["stochastic"]:
+        years = matrices(case["ids"])
+        at_mean = np.log(oracle.radius(np.average(years, axis=0, weights=case["prob"])))
+        loss = (at_mean - oracle.tuljapurkar(years, case["prob"])) * len(years) / (len(years) - 1)
+        close(at_mean - loss, case["popbio_tuljapurkar_log"])
+    theirs = published[fixed["ref"]]["popdemo"]
+    sizes = oracle.relative_sizes(pair[0], [1, 4096])
+    close(sizes.max(axis=1), [theirs["reac_upper"], theirs["inertia_upper"]])
+    close(sizes.min(axis=1), [theirs["reac_lower"], theirs["inertia_lower"]])

@@ -112,23 +112,49 @@ individuals = true
 """
 
 
-def test_a_ceiling_and_catastrophes_against_the_exact_chain(viability, tmp_path, cli):
-    known, path = viability("ceiling_catastrophe"), tmp_path / "model.toml"
+YEARS = [10, 25, 50, 100]
+
+
+@functools.cache
+def exact_chain():
+    """For CEILING, the chance of having been below each size from 1 to 20, by each year.
+
+    The state is the numbers of juveniles and adults. Over 45 juveniles are too rare to matter.
+    """
+    young, old = np.arange(46), np.arange(31)
+    size = 0.85 * 0.15 / 0.05**2 - 1
+    staying = stats.betabinom.pmf(old, old[:, None], 0.85 * size, 0.15 * size)
+    moves = np.zeros((46, 31, 31))
+    for chance, spared in ((0.95, 1), (0.05, 0.5)):
+        adults = staying @ stats.binom.pmf(old, old[:, None], spared)
+        recruits = stats.binom.pmf(young, young[:, None], 0.5 * spared)
+        capped = np.minimum(young[:, None] + old, 30)[..., None] == old
+        moves += chance * np.einsum("jr,as,rsn->jan", recruits, adults, capped * 1.0, optimize=True)
+    births = stats.poisson.pmf(young[:, None], 0.4 * old)
+    above = young[:, None] + old >= np.arange(1, 21)[:, None, None]
+    state, risks = np.zeros((20, 46, 31)), []
+    state[:, 5, 15] = 1
+    for _ in range(101):
+        risks.append(1 - state.sum(axis=(1, 2)))
+        state = above * (births @ np.einsum("kja,jan->kan", state, moves, optimize=True))
+    return np.array(risks)
+
+
+def test_the_exact_chain_is_the_references(viability):
+    known, risks = viability("ceiling_catastrophe"), exact_chain()[YEARS]
+    assert_allclose(risks[:, [0, 5]].T, [known["extinction"], known["quasi_extinction"]], atol=1e-8)
+    assert_allclose(np.sum(1 - risks[-1]), known["expected_minimum_total"], atol=1e-8)
+
+
+def test_a_ceiling_and_catastrophes_against_the_exact_chain(tmp_path, cli):
+    risks, path = exact_chain()[YEARS], tmp_path / "model.toml"
     path.write_text(CEILING)
     found = cli.json("simulate", path, "--trajectories", 40_000)
-    assert within_errors(
-        np.take(found["by_year"]["extinction_risk"], known["years"]),
-        known["quasi_extinction"],
-        40_000,
-    )
-    assert (
-        abs(found["minimum_size"]["value"] - known["expected_minimum_total"])
-        < 4 * found["minimum_size"]["se"]
-    )
+    assert within_errors(np.take(found["by_year"]["extinction_risk"], YEARS), risks[:, 5], 40_000)
+    least = found["minimum_size"]
+    assert abs(least["value"] - np.sum(1 - risks[-1])) < 4 * least["se"]
     found = jd.simulate(path, 40_000, threshold=1)
-    assert within_errors(
-        found.by_year["extinction_risk"][known["years"]], known["extinction"], 40_000
-    )
+    assert within_errors(found.by_year["extinction_risk"][YEARS], risks[:, 0], 40_000)
 
 
 def test_one_matrix_is_the_average_over_rare_events(tmp_path):
@@ -138,13 +164,49 @@ def test_one_matrix_is_the_average_over_rare_events(tmp_path):
     assert "yearly values at their means" in repr(jd.project(tmp_path / "model.toml", 20))
 
 
+def branching_process(U, fecundity, births):
+    """The chance by each year that one founder of each stage has no descendants left."""
+    gone, risks = np.zeros(len(U)), []
+    for _ in range(101):
+        risks.append(gone.prod())
+        lasting = np.multiply(fecundity, 1 - gone[0])
+        gone = (1 - (1 - gone) @ U) * (np.exp(-lasting) if births == "poisson" else 1 - lasting)
+    return np.array(risks)
+
+
 @pytest.mark.parametrize("births", ["bernoulli", "poisson"])
-def test_killer_whales_against_the_branching_process(viability, births):
+def test_the_branching_process_is_the_killer_whales(viability, births):
     known = viability("killer_whale_branching")
-    parts = np.array(known["U"]), np.outer(np.eye(4)[0], known["births"])
+    risks = branching_process(known["U"], known["births"], births)[known["years"]]
+    assert_allclose(risks, known["own_exact"][births]["one_of_each"], atol=1e-9)
+
+
+@pytest.mark.parametrize("births", ["bernoulli", "poisson"])
+def test_invented_whales_against_the_branching_process(births):
+    U = np.diag([0, 0.5, 0.6, 0.7]) + np.diag([0.8, 0.3, 0.1], -1)
+    fecundity = [0, 0.1, 0.7, 0]
+    parts = U, np.outer(np.eye(4)[0], fecundity)
     model = jd.Model(lambda p: parts, {}, population={"individuals": True, "births": births})
-    risk = jd.simulate(model, 40_000, initial=[1, 1, 1, 1], horizon=100).by_year["extinction_risk"]
-    assert within_errors(risk[known["years"]], known["own_exact"][births]["one_of_each"], 40_000)
+    risk = jd.simulate(model, 40_000, initial=[1, 1, 1, 1], horizon=25).by_year["extinction_risk"]
+    assert within_errors(risk, branching_process(U, fecundity, births)[:26], 40_000)
+
+
+def test_invented_whole_matrices_against_every_sequence_of_years():
+    """Seeds are not counted, and a population that recovers has still been below the threshold."""
+    matrices = np.array([[[0.5, 3], [0.02, 0.3]], [[0.4, 1], [0.1, 1.1]], [[0.5, 0], [0, 0.9]]])
+    model = jd.Model(
+        lambda p: sum(A * (p["pick"] == i) for i, A in enumerate(matrices)),
+        {},
+        years={"pick": jd.Integer(0, 2)},
+        totals={"plants": [0, 1]},
+    )
+    found = jd.simulate(model, 40_000, initial=[90, 20], horizon=6, threshold=10, counted="plants")
+    numbers, fallen, expected = np.array([[90, 20]]), np.array([False]), [0]
+    for _ in range(6):
+        numbers = np.concatenate([numbers @ A.T for A in matrices])
+        fallen = np.tile(fallen, 3) | (numbers[:, 1] < 10)
+        expected.append(fallen.mean())
+    assert within_errors(found.by_year["extinction_risk"], expected, 40_000)
 
 
 def test_hudsonia_by_whole_matrices(viability):

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
+from tests.matrix import oracle
 
 SCALARS = {"bad": [[0.5]], "good": [[2.0]]}
 MEAN = np.array([[0.2, 1.5], [0.4, 0.6]])
@@ -54,6 +55,13 @@ def test_tuljapurkar_is_right_to_second_order_in_correlated_years():
     expected = pytest.approx(in_turn(matrices) - at_mean, rel=0.01, abs=0)
     assert result.tuljapurkar - at_mean == expected
     assert independent.tuljapurkar - at_mean != expected
+
+
+@pytest.mark.parametrize("chances", [None, [0.2, 0.5, 0.3]])
+def test_tuljapurkar_weighs_independent_years_by_their_chances(chances):
+    matrices = np.random.default_rng(0).uniform(0.3, 1, (3, 2, 2))
+    result = jd.stochastic_growth(matrices, probabilities=chances, steps=120)
+    assert_allclose(np.log(result.tuljapurkar), oracle.tuljapurkar(matrices, chances), 1e-10)
 
 
 def test_the_patch_that_wins_need_not_be_the_best_on_average():

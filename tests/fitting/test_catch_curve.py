@@ -21,6 +21,26 @@ FISHERIES = [
 CATCH = {"age": [1, 2, 3, 4, 5, 6, 7], "n": [12, 60, 33, 21, 0, 6, 2]}
 
 
+def line_by_hand(ages, catch, weighted):
+    """Z, its error and its interval. The weights are the log catches on the unweighted line."""
+    ages, logs = ages[catch > 0], np.log(catch[catch > 0])
+    weights = np.polyval(np.polyfit(ages, logs, 1), ages) if weighted else np.ones(len(ages))
+    kept = weights > 0
+    (slope, _), covariance = np.polyfit(ages[kept], logs[kept], 1, w=weights[kept] ** 0.5, cov=True)
+    se = covariance[0, 0] ** 0.5
+    return [-slope, se, *stats.t.interval(0.95, kept.sum() - 2, -slope, se)]
+
+
+def chapman_robson_by_hand(ages, catch):
+    """Z less its bias, survival, the error of each, and the chi-square about the decline."""
+    n, years = catch.sum(), catch @ (ages - ages[0])
+    s = years / (n + years - 1)
+    z = -np.log(s) - (n - 1) * (n - 2) / (n * (years + 1) * (n + years - 1))
+    expected = catch[0] * s ** (ages - ages[0])
+    errors = 2 * np.sinh(z / 2) / n**0.5, np.sqrt(s**2 - s * (years - 1) / (n + years - 2))
+    return [z, errors[0], s, errors[1]], np.sum((catch - expected) ** 2 / expected)
+
+
 def against_fsa(reference, name, method):
     catch = pd.read_csv(reference / "mortality/catch_at_age.csv").query("data == @name")
     answers = pd.read_csv(reference / "mortality/answers_FSA.csv").query("data == @name")
@@ -34,9 +54,11 @@ def against_fsa(reference, name, method):
     ("method", "theirs"), [("regression", "catchCurve"), ("weighted", "catchCurve_weighted")]
 )
 def test_regressions_match_fsa(reference, name, method, theirs):
-    fit, answers, _ = against_fsa(reference, name, method)
+    fit, answers, catch = against_fsa(reference, name, method)
     expected = answers.loc[theirs, ["Z", "Z_se", "Z_lo", "Z_hi"]].to_numpy(float)
     np.testing.assert_allclose(dataclasses.astuple(fit.z), expected, 1e-9)
+    used = catch.loc[catch.used, ["age", "catch"]].to_numpy(float).T
+    np.testing.assert_allclose(line_by_hand(*used, method == "weighted"), expected, 1e-9)
 
 
 @pytest.mark.parametrize("name", FISHERIES)
@@ -50,6 +72,27 @@ def test_chapman_robson_matches_fsa(reference, name):
     empty = sum(used.catch[0] * fit.survival.value**i for i in used.index[used.catch == 0])
     theirs = (answers.loc["chapmanRobson_Smithetal", "Z_se"] / plain["Z_se"]) ** 2
     assert fit.c_hat * (len(used) - 1) - empty == pytest.approx(theirs * (len(catch) - 1))
+    estimates, chi_square = chapman_robson_by_hand(*catch[catch.used][["age", "catch"]].T.values)
+    np.testing.assert_allclose(np.multiply(estimates, [1, 1, 100, 100]), found)
+    assert chi_square == pytest.approx(theirs * (len(catch) - 1))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_method_has_fsas_definition_on_a_simulated_catch(seed):
+    """Year classes vary, and the oldest ages are so thin that the line predicts under one fish."""
+    random, ages = np.random.default_rng(seed), np.arange(2, 13)
+    catch = random.poisson(900 * np.exp(-0.6 * ages) * random.lognormal(0, 0.1 * seed, 11))
+    catch[-1] = 1
+    table, given = {"age": ages, "n": catch}, {"count": "n", "ages": (2, None)}
+    for method in ("regression", "weighted"):
+        found = dataclasses.astuple(jd.catch_curve(table, method=method, **given).z)
+        np.testing.assert_allclose(found, line_by_hand(ages, catch, method == "weighted"), 1e-9)
+    fit = jd.catch_curve(table, method="chapman-robson", **given)
+    expected, chi_square = chapman_robson_by_hand(ages, catch)
+    assert fit.c_hat == pytest.approx(chi_square / 10)
+    widen = max(chi_square / 10, 1) ** 0.5
+    found = [fit.z.value, fit.z.se / widen, fit.survival.value, fit.survival.se / widen]
+    np.testing.assert_allclose(found, expected)
 
 
 def test_the_default_runs_from_the_peak_and_notes_empty_ages():

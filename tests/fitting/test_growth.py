@@ -39,6 +39,22 @@ def simulated(n=90, seed=0, l_inf=200, sd=8):
     )
 
 
+def least_squares(curve, error, age, size, start):
+    """What R's nls reports: estimates, errors, sigma, and the log likelihood on its own scale."""
+    scale = np.log if error == "lognormal" else np.asarray
+    best, covariance = optimize.curve_fit(
+        lambda t, *x: scale(CURVES[curve](t, *x)), age, scale(size), start, xtol=1e-13, ftol=1e-13
+    )
+    misses = scale(size) - scale(CURVES[curve](age, *best))
+    log_likelihood = stats.norm.logpdf(misses, 0, np.sqrt(np.mean(misses**2))).sum()
+    return (
+        best,
+        np.diag(covariance) ** 0.5,
+        np.sqrt(misses @ misses / (len(age) - 3)),
+        log_likelihood,
+    )
+
+
 def values(model, field="value", names=PARAMETERS):
     return [getattr(model.estimates[name], field) for name in names]
 
@@ -65,6 +81,45 @@ def test_fits_match_r_nls(reference, name, error):
         assert model.estimates["sigma"].value == pytest.approx(r["sigma"], 1e-8)
         assert model.log_likelihood + jacobian == pytest.approx(r["loglik"], abs=1e-6)
         assert model.aicc == pytest.approx(-2 * model.log_likelihood + 8 + 40 / (r["n"] - 5))
+        known = table[[age, size]].dropna().to_numpy(float).T
+        _, se, *rest = least_squares(model.name, error, *known, values(model))
+        np.testing.assert_allclose(se, errors, 1e-4)
+        assert rest == pytest.approx([r["sigma"], r["loglik"]], abs=1e-6)
+
+
+@pytest.mark.parametrize("error", ["additive", "lognormal"])
+def test_errors_sigma_and_aicc_are_those_of_least_squares_on_simulated_sizes(error):
+    data = simulated()
+    fit = jd.fit_growth(data, error=error)
+    assert len(fit.models) == 3
+    for model in fit.models:
+        best, se, sigma, log_likelihood = least_squares(
+            model.name, error, data.age, data["size"], [200, 0.3, 60]
+        )
+        np.testing.assert_allclose([values(model), values(model, "se")], [best, se], 1e-5)
+        assert model.estimates["sigma"].value == pytest.approx(sigma, 1e-8)
+        # Likelihoods are of the sizes, not of their logarithms, so error models can be compared.
+        log_likelihood -= np.log(data["size"]).sum() if error == "lognormal" else 0
+        assert model.log_likelihood == pytest.approx(log_likelihood, abs=1e-6)
+        assert model.aicc == pytest.approx(-2 * log_likelihood + 2 * 4 * 90 / (90 - 4 - 1))
+
+
+def test_simulated_growth_that_never_slows_does_not_determine_the_curve():
+    data = simulated()
+    with pytest.raises(jd.InputError, match=r"do not determine.*no asymptote.*--prior"):
+        jd.fit_growth(data.assign(size=data["size"] / 10 + 50 * 1.1**data.age), curve=VB)
+
+
+def test_simulated_groups_are_compared_by_kimuras_likelihood_ratio():
+    groups = [simulated(45).assign(sex="F"), simulated(45, 1, l_inf=190).assign(sex="M")]
+    both = pd.concat(groups, ignore_index=True)
+    squares = [
+        least_squares(VB, "additive", x.age, x["size"], [200, 0.3, 60])[2] ** 2 * (len(x) - 3)
+        for x in (both, *groups)
+    ]
+    chi_square = 90 * np.log(squares[0] / sum(squares[1:]))
+    found = jd.fit_growth(both, by="sex", curve=VB).group_tests[["chi_square", "df", "p"]].iloc[0]
+    np.testing.assert_allclose(found, [chi_square, 3, stats.chi2.sf(chi_square, 3)], 1e-6)
 
 
 @pytest.mark.parametrize("error", ["additive", "lognormal"])

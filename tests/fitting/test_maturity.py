@@ -17,7 +17,17 @@ ANIMALS = pd.DataFrame(
 
 
 def test_silky_sharks_match_fisher_scoring(reference):
-    sharks = pd.read_csv(reference / "growth/grant2018_silky_maturity.csv").dropna()
+    assert_fisher_scoring(pd.read_csv(reference / "growth/grant2018_silky_maturity.csv").dropna())
+
+
+def test_simulated_sharks_match_fisher_scoring():
+    random = np.random.default_rng(0)
+    ages = random.uniform(0, 20, 50)
+    mature = random.binomial(1, expit(0.6 * (ages - 9)))
+    assert_fisher_scoring(pd.DataFrame({"Age": ages, "Maturity": mature}))
+
+
+def assert_fisher_scoring(sharks):
     design, beta = np.column_stack([np.ones(len(sharks)), sharks.Age]), np.zeros(2)
     for _ in range(30):
         p = expit(design @ beta)

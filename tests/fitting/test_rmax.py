@@ -85,6 +85,14 @@ def test_a_table_of_species_is_ranked(tmp_path):
         dataclasses.astuple(result.rmax)
 
 
+def test_rank_among_simulated_species():
+    others = np.random.default_rng(0).uniform(0.02, 0.3, 30)
+    table = pd.DataFrame({"species": [f"ray {i}" for i in range(30)], "rmax": others})
+    assert f"ranks {1 + np.sum(others < root(**FIXED))} of 31" in repr(
+        jd.rmax(**FIXED, among=table)
+    )
+
+
 @pytest.mark.parametrize(
     ("file", "columns"),
     [

@@ -1,4 +1,5 @@
 import gzip
+import io
 import sys
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxdemog.io import comadre, r_data
 
 HEADER = "MatrixID,SpeciesAccepted,matA,matU,matF,matC,MatrixClassAuthor\n"
 WHOLE = "1,Alces alces,[0 2 0.5 0.25],[0 0 0.5 0.25],[0 1.5 0 0],[0 0.5 0 0],[calf||cow]\n"
+OTHER = "2,Bos taurus,[0 8 0.5 0],[0 0 0.5 0],[0 8 0 0],[0 0 0 0],[calf||cow]\n"
 
 
 @pytest.fixture
@@ -56,6 +58,22 @@ def test_flat_matrices_are_row_major_and_clones_count_as_offspring(read):
     assert (matrix.name, matrix.stages) == ("Alces alces 1", ("calf", "cow"))
     assert matrix.U.tolist() == [[0, 0], [0.5, 0.25]]
     assert matrix.reproduction.tolist() == [[0, 2], [0, 0]]
+
+
+def test_an_invented_database_is_read_from_a_spreadsheet(tmp_path):
+    frame = pd.read_csv(io.StringIO(HEADER + WHOLE + OTHER))
+    frame.to_excel(tmp_path / "db.xlsx", index=False)
+    frame.to_csv(tmp_path / "db.csv", sep=";", encoding="utf-16", index=False)
+    for path in (tmp_path / "db.xlsx", tmp_path / "db.csv"):
+        found = [matrix.A.tolist() for matrix in jd.read_comadre(path)]
+        assert found == [[[0, 2], [0.5, 0.25]], [[0, 8], [0.5, 0]]]
+
+
+@pytest.mark.slow
+def test_an_invented_database_is_analysed_whole_or_by_a_row(cli, tmp_path):
+    (path := tmp_path / "db.csv").write_text(HEADER + WHOLE + OTHER)
+    assert cli.json("analyze", path)["rows"] == 2
+    assert cli.json("analyze", path, "--where", "matrixid=2")["growth_rate"] == pytest.approx(2)
 
 
 @pytest.mark.parametrize("U", ["[NA NA NA NA]", "[0 0 0 0]", "[0.5]"])

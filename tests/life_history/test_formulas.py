@@ -80,6 +80,36 @@ def test_first_and_second_derivatives_of_rmax():
         np.testing.assert_allclose(found, expected, 1e-10, 1e-13)
 
 
+def published_mortality(max_age, l_inf, k, celsius, grams):
+    """The regressions in the logarithms in which they were fitted, by FSA's names."""
+    ln, lg = np.log, np.log10
+    return {
+        "HoenigOF": np.exp(1.46 - 1.01 * ln(max_age)),
+        "HoenigNLS": np.exp(ln(4.899) - 0.916 * ln(max_age)),
+        "PaulyLNoT": np.exp(ln(4.118) + 0.73 * ln(k) - 0.33 * ln(l_inf)),
+        "PaulyL": 10 ** (-0.0066 - 0.279 * lg(l_inf) + 0.6543 * lg(k) + 0.4634 * lg(celsius)),
+        "JensenK1": 1.5 * k,
+        "PetersonWroblewski": np.exp(ln(1.92) - ln(grams) / 4),
+    }
+
+
+def test_mortality_estimators_on_simulated_life_histories():
+    traits = np.random.default_rng(0).uniform([2, 10, 0.03, 2, 5], [80, 900, 1, 30, 1e6], (4, 5)).T
+    max_age, l_inf, k, celsius, grams = traits
+    ours = [
+        lh.mortality_hoenig(max_age),
+        lh.mortality_then_age(max_age),
+        lh.mortality_then_growth(l_inf, k),
+        lh.mortality_pauly(l_inf, k, celsius),
+        lh.mortality_jensen_growth(k),
+        lh.mortality_peterson_wroblewski(grams),
+    ]
+    np.testing.assert_allclose(ours, [*published_mortality(*traits).values()], 1e-12)
+    # Chen and Watanabe's M is k over the share of its final length that the animal has reached.
+    reached = 1 - np.exp(-k * (max_age / 4 + 1.5))
+    np.testing.assert_allclose(lh.mortality_chen_watanabe(max_age / 4, k, -1.5), k / reached, 1e-12)
+
+
 def test_mortality_estimators_match_fsa(reference):
     fsa = pd.read_csv(reference / "mortality/answers_FSA_metaM.csv", index_col="method")["M"]
     ours = {
@@ -91,6 +121,8 @@ def test_mortality_estimators_match_fsa(reference):
         "PetersonWroblewski": lh.mortality_peterson_wroblewski(250_000),
     }
     np.testing.assert_allclose(list(ours.values()), fsa[list(ours)], 1e-12)
+    by_hand = published_mortality(20, 300, 0.12, 22, 250_000)
+    np.testing.assert_allclose(list(by_hand.values()), fsa[list(by_hand)], 1e-12)
 
 
 def test_mortality_estimators_that_fsa_lacks():

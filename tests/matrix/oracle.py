@@ -1,4 +1,6 @@
-"""Matrices of every structure, and their answers in 120-digit arithmetic."""
+"""Matrices of every structure, and their answers in 120-digit arithmetic or plain NumPy."""
+
+import itertools
 
 import mpmath
 import numpy as np
@@ -54,3 +56,61 @@ def second_derivatives(A, k, m):
             _, w, v = _eigenpair(M)
             sides.append(np.outer(v, w))
         return ((sides[0] - sides[1]) / (2 * step)).astype(float)
+
+
+def radius(A):
+    return np.abs(np.linalg.eigvals(A)).max()
+
+
+def sensitivity(A):
+    values, right = np.linalg.eig(A)
+    k = values.real.argmax()
+    return np.outer(np.linalg.inv(right)[k], right[:, k]).real
+
+
+def classical_ltre(reference, treatment):
+    """Each entry's difference, times its sensitivity midway between the two matrices."""
+    return (treatment - reference) * sensitivity((reference + treatment) / 2)
+
+
+def random_ltre(matrices):
+    """Covariances of entries (over n, by columns), times their sensitivities at the mean."""
+    slopes = sensitivity(np.mean(matrices, axis=0)).ravel("F")
+    return np.cov([A.ravel("F") for A in matrices], rowvar=False, ddof=0) * np.outer(slopes, slopes)
+
+
+def exact_ltre(matrices, baseline, order=None):
+    """The effect of each set of entries, less those of its subsets. They count from 1, by columns.
+
+    An effect is on the difference between two matrices, or with no `baseline` on the variance.
+    Entries outside the set are held at the first matrix ("reference"), or else at the mean.
+    """
+    matrices, terms = np.array(matrices, float), {}
+    held = matrices[0] if baseline == "reference" else matrices.mean(axis=0)
+    index = np.arange(1, held.size + 1).reshape(held.shape, order="F")
+    varying = sorted(index[np.ptp(matrices, axis=0) > 0].tolist())
+    for size in range(1, (order or len(varying)) + 1):
+        for term in itertools.combinations(varying, size):
+            rates = [radius(np.where(np.isin(index, term), A, held)) for A in matrices]
+            subsets = (x for n in range(1, size) for x in itertools.combinations(term, n))
+            effect = rates[1] - rates[0] if baseline else np.var(rates)
+            terms[term] = effect - sum(terms[subset] for subset in subsets)
+    return terms
+
+
+def transition(index, size):
+    """The name of an entry that R counts from 1, column by column."""
+    return f"stage {(index - 1) // size + 1} -> stage {(index - 1) % size + 1}"
+
+
+def tuljapurkar(matrices, chances=None):
+    """The logarithm of the small-noise growth rate, in independent years."""
+    mean = np.average(matrices, axis=0, weights=chances)
+    changes = [np.sum((A - mean) * sensitivity(mean)) / radius(mean) for A in matrices]
+    return np.log(radius(mean)) - np.average(np.square(changes), weights=chances) / 2
+
+
+def relative_sizes(A, steps):
+    """By step and starting stage, one animal's descendants over those of a stable population."""
+    standard = np.array(A, float) / radius(A)
+    return np.array([np.linalg.matrix_power(standard, t).sum(axis=0) for t in steps])

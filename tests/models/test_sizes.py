@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit
 
 import jaxdemog as jd
 from jaxdemog.core.compiling import BRIEF, compiled
+from tests.matrix import oracle
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -67,6 +69,78 @@ def published(reference, load):
 
 def radius(model):
     return np.abs(np.linalg.eigvals(compiled(BRIEF)(model.matrices)()[0])).max()
+
+
+def midpoint_rule(low, high, count, survival, growth, fecundity, offspring, eviction="none"):
+    """The survival and reproduction kernels, times the width of a bin. Densities are of size."""
+    width = (high - low) / count
+    sizes = low + width * (np.arange(count) + 0.5)
+    grown = growth(sizes)
+    moves = width * grown.pdf(sizes[:, None])
+    if eviction == "truncate":
+        moves /= grown.cdf(high) - grown.cdf(low)
+    if eviction == "edges":
+        moves[[0, -1]] += grown.cdf(low), grown.sf(high)
+    return moves * survival(sizes), width * offspring(sizes).pdf(sizes[:, None]) * fecundity(sizes)
+
+
+@pytest.mark.parametrize(("row", "eviction"), [(2, "none"), (4, "truncate"), (5, "edges")])
+def test_the_oracle_has_the_monocarps_growth_rates(reference, row, eviction):
+    problem = json.loads((reference / "sizes" / "monocarp.json").read_text(encoding="utf-8"))
+    rule, p = problem["growth_rate_by_eviction_rule"][row], problem["parameters"]
+    U, F = midpoint_rule(
+        *(rule[key] for key in "LUm"),
+        lambda z: expit(-p["f0"] - p["f1"] * z) * expit(p["s0"] + p["s1"] * z),
+        lambda z: stats.norm(p["g0"] + p["g1"] * z, p["g_sd"]),
+        lambda z: expit(p["f0"] + p["f1"] * z) * np.exp(p["b0"] + p["b1"] * z) * p["p_r"],
+        lambda z: stats.norm(p["c0"], p["c_sd"]),
+        eviction,
+    )
+    assert_allclose(oracle.radius(U + F), rule["own"], 1e-7)
+
+
+INVENTED = """\
+[parameters]
+spread = 1
+[sizes]
+range = [0, 16]
+count = 16
+survival = "expit(size / 4 - 1)"
+growth = { mean = "%s", sd = "spread" }
+fecundity = "size / 30"
+offspring = { mean = "5 + size / 8", sd = 1 }
+"""
+
+
+def invented(mean, eviction="none"):
+    return midpoint_rule(
+        *(0, 16, 16),
+        lambda z: expit(z / 4 - 1),
+        lambda z: stats.norm(mean(z), 1),
+        lambda z: z / 30,
+        lambda z: stats.norm(5 + z / 8, 1),
+        eviction,
+    )
+
+
+@pytest.mark.parametrize("eviction", ["none", "truncate", "edges"])
+def test_each_rule_for_eviction_on_an_invented_fish_that_outgrows_the_range(load, eviction):
+    with pytest.warns(jd.DemographyWarning, match="leave the range|too coarse") as warned:
+        model = load(INVENTED % "1 + 1.1 * size" + f'eviction = "{eviction}"')
+    assert eviction != "none" or any("leave the range" in str(x.message) for x in warned)
+    found = compiled(BRIEF)(model.matrices)()[1:]
+    assert_allclose(found, invented(lambda z: 1 + 1.1 * z, eviction), 1e-10, 1e-100)
+
+
+@pytest.mark.slow
+def test_an_invented_fish_is_drawn_over_size_with_its_kernels_answers(load):
+    found = jd.analyze(load(INVENTED % "4 + size / 2"))
+    U, F = invented(lambda z: 4 + z / 2)
+    rate, births = oracle.radius(U + F), oracle.radius(F @ np.linalg.inv(np.eye(16) - U))
+    assert_allclose([found.growth_rate, found.net_reproductive_rate], [rate, births], 1e-10)
+    image = found._figures()["kernel_elasticity"]().axes[1].images[0]
+    assert_allclose(image.get_extent(), [0, 16] * 2)
+    assert_allclose(image.get_array(), F * oracle.sensitivity(U + F) / rate, 1e-7, 1e-14)
 
 
 def test_the_sheep_agree_with_the_book_and_are_drawn_over_size(published):

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import jaxdemog as jd
 from jaxdemog import life_history
+from tests.matrix import oracle
 
 
 def logistic(p):
@@ -84,25 +86,63 @@ def beetles(p):
     return U, jnp.zeros((3, 3)).at[0, 2].set(eggs)
 
 
-def test_flour_beetles_with_two_totals_stable_or_not(reference):
-    given = json.loads((reference / "density" / "tribolium_lpa.json").read_text())
-    known, totals = (
-        given["recomputed"],
-        {"larvae": {"L": 1}, "adults": {"A": 1}, "energy": [9, 1, 4.5]},
+def beetles_by_hand(b, c_el, c_ea, c_pa, mu_a, mu_l):
+    """The equilibrium, by a root in the number of adults, and the radius of the Jacobian there."""
+
+    def larvae(adults):
+        return mu_a * adults * np.exp(c_pa * adults) / (1 - mu_l)
+
+    adults = brentq(
+        lambda a: np.log(b * a / larvae(a)) - c_el * larvae(a) - c_ea * a, 1e-6, 500, xtol=1e-13
     )
-    model, cases = (
-        jd.Model(beetles, given["parameters"], ["L", "P", "A"], totals=totals),
-        known["with_mu_a_0_96"],
-    )
-    rows = {"c_pa": [0.0047, *(case["c_pa"] for case in cases)], "mu_a": [0.007729] + [0.96] * 5}
-    slopes = [f"elasticity(equilibrium.energy).{name}" for name in given["parameters"]]
+    L, P, escape = larvae(adults), (1 - mu_l) * larvae(adults), np.exp(-c_pa * adults)
+    jacobian = [
+        [-c_el * L, 0, L * (1 / adults - c_ea)],
+        [1 - mu_l, 0, 0],
+        [0, escape, 1 - mu_a - c_pa * P * escape],
+    ]
+    return [L, P, adults, oracle.radius(jacobian)]
+
+
+def swept_beetles(parameters, rows):
+    """The numbers at equilibrium, its stability, and the first row's elasticities of a total."""
+    totals = {"larvae": {"L": 1}, "adults": {"A": 1}, "energy": [9, 1, 4.5]}
+    model = jd.Model(beetles, parameters, ["L", "P", "A"], totals=totals)
+    slopes = [f"elasticity(equilibrium.energy).{name}" for name in parameters]
     found = jd.sweep(model, jd.rows(rows), ["equilibrium", "equilibrium_stability", *slopes])
     numbers = np.transpose([found[f"equilibrium.{stage}"] for stage in "LPA"])
-    assert_allclose(numbers, [case["equilibrium"] for case in (known, *cases)], rtol=1e-8)
-    radii = [case["jacobian_spectral_radius"] for case in (known, *cases)]
-    assert_allclose(found["equilibrium_stability"], radii, rtol=1e-8)
-    expected = [known["weighted_total_elasticity"][name] for name in given["parameters"]]
-    assert_allclose([found[name][0] for name in slopes], expected, rtol=1e-7)
+    return numbers, found["equilibrium_stability"], [found[name][0] for name in slopes]
+
+
+def test_invented_beetles_with_two_totals_stable_or_not():
+    given = {"b": 9.0, "c_ea": 0.012, "c_el": 0.01, "c_pa": 0.005, "mu_a": 0.01, "mu_l": 0.25}
+    rows = {"c_pa": [0.005, 0, 0.05, 0.1, 0.4, 0.9], "mu_a": [0.01] + [0.95] * 5}
+    numbers, radii, elasticities = swept_beetles(given, rows)
+    expected = [
+        beetles_by_hand(**given | {"c_pa": c, "mu_a": m})
+        for c, m in zip(*rows.values(), strict=True)
+    ]
+    assert_allclose(np.c_[numbers, radii], expected, rtol=1e-8)
+    assert radii.min() < 1 < radii.max()
+
+    def log_energy(name, step):
+        changed = given | {name: given[name] * np.exp(step)}
+        return np.log(np.dot([9, 1, 4.5, 0], beetles_by_hand(**changed)))
+
+    slopes = [(log_energy(name, 1e-5) - log_energy(name, -1e-5)) / 2e-5 for name in given]
+    assert_allclose(elasticities, slopes, rtol=1e-7)
+
+
+def test_flour_beetles_with_two_totals_stable_or_not(reference):
+    given = json.loads((reference / "density" / "tribolium_lpa.json").read_text())
+    known, cases = given["recomputed"], given["recomputed"]["with_mu_a_0_96"]
+    rows = {"c_pa": [0.0047, *(case["c_pa"] for case in cases)], "mu_a": [0.007729] + [0.96] * 5}
+    numbers, radii, elasticities = swept_beetles(given["parameters"], rows)
+    expected = [[*x["equilibrium"], x["jacobian_spectral_radius"]] for x in (known, *cases)]
+    assert_allclose(np.c_[numbers, radii], expected, rtol=1e-8)
+    assert_allclose(beetles_by_hand(**given["parameters"]), expected[0], rtol=1e-8)
+    slopes = [known["weighted_total_elasticity"][name] for name in given["parameters"]]
+    assert_allclose(elasticities, slopes, rtol=1e-7)
 
 
 def silky(p):
