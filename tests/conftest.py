@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from jaxdemog.cli.app import app
+from tests.unchecked import Unchecked
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 
@@ -27,8 +28,9 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling is most of the tests' time, so all their processes share one cache for this run."""
+    config.pluginmanager.register(Unchecked(config))
     gc.set_threshold(100_000)
+    # Compiling is most of the tests' time, so all their processes share one cache for this run.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
@@ -45,7 +47,7 @@ def pytest_configure(config):
 def reference():
     """The folder of other people's data and answers, which is not part of the project."""
     if not REFERENCE.is_dir():
-        pytest.skip("the reference data (../shared/reference) is absent")
+        pytest.skip("other people's data and answers (../shared/reference) are absent")
     return REFERENCE
 
 
