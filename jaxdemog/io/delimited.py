@@ -18,6 +18,7 @@ _SAMPLE_ROWS = 200
 # A flat COMADRE matrix is one cell, and can be longer than the csv module's own limit.
 _LONGEST_CELL = 2**24
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_RANGE_WITH_COMMAS = re.compile(r"\d+,\d+ ?(-|\u2013|to) ?\d+(,\d+)?")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 
 
@@ -77,7 +78,9 @@ def guess_separator(text: str, *, headed: bool, skip: int = 0) -> str | None:
         if separator == WHITESPACE and not _mostly_hold_numbers(rows):
             continue
         # A tie goes to the earlier separator, which is rarer inside cells.
-        score = (sum(is_number(cell.strip()) for row in rows for cell in row), share)
+        cells = [cell.strip() for row in rows for cell in row]
+        ranges = sum(bool(_RANGE_WITH_COMMAS.fullmatch(cell)) for cell in cells)
+        score = (sum(map(is_number, cells)) + 2 * ranges, share)
         if score > best_score:
             best, best_score = separator, score
     return best

@@ -11,7 +11,14 @@ from jaxdemog.io.labels import one_spelling
 from jaxdemog.io.matrix_shape import comparable
 from jaxdemog.io.rate_tables import Written, column, names_for, refuse
 from jaxdemog.io.tables import Table, read_table
-from jaxdemog.io.unused import as_single_animals, unused_columns, whole_columns
+from jaxdemog.io.unused import (
+    as_single_animals,
+    is_serial,
+    tallies,
+    unused_columns,
+    warn_of_copies,
+    whole_columns,
+)
 
 MOST_FATES = 40  # stages; every pair of them may be a parameter
 _DEAD = ("dead", "died", "death", "deaths", "dies")
@@ -60,10 +67,16 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
     n = table.numbers(count) if count else np.ones(len(table))
     refuse(table, count, ~(n >= 0) | (n % 1 > 0), "is no number of individuals.")
     stages = pd.unique(was[n > 0]).tolist()
+    for name in stages:
+        if comparable(name) in _DEAD:
+            raise InputError(
+                f"{whole or table.place(int(np.argmax(was == name)))}: {name!r} is a fate, and no "
+                "stage. Remove those that were dead already."
+            )
     if not 0 < len(stages) <= MOST_FATES:
         raise InputError(f"{table.name} must have 1 to {MOST_FATES} stages, not {len(stages):,}.")
     for name in pd.unique(became[n > 0]):
-        if (name in stages) == (comparable(name) in _DEAD):
+        if name not in stages and comparable(name) not in _DEAD:
             raise InputError(
                 f"{whole or table.place(int(np.argmax(became == name)))}: the fate {name!r} must "
                 "be either dead, or a stage whose fates are known. "
@@ -95,13 +108,21 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
             f"{whole or table.name} has no offspring. Add those alive at the next count, under the "
             "heading offspring."
         )
-    idle = [] if count else whole_columns(table, unused_columns(table, used))
-    if idle and not pd.MultiIndex.from_arrays(codes).has_duplicates:
+    if count:
+        _doubt_counts(table, count, codes, moves, whole)
+    elif idle := _unread_counts(table, unused_columns(table, used), codes):
         warn(f"{as_single_animals(table.name, idle)} name it count.")
 
     order = list(dict.fromkeys(stages.index(into) for into, _ in young.values()))
     for i in order:  # The stages are put in the order in which they are reached.
         order += [j for j in np.argsort(-moves[i, :-1]) if moves[i, j] and j not in order]
+    if unreached := [repr(name) for i, name in enumerate(stages) if i not in order]:
+        warn(
+            f"{whole or table.name}: offspring were taken to enter "
+            f"{listed(repr(into) for into, _ in young.values())}, and never reach "
+            f"{listed(unreached)}. Check the spelling of the stages, and which of them is the "
+            f"newborns'{': it must come first' if whole else ''}."
+        )
     order = [*range(len(stages))] if whole else order
     order += [i for i in range(len(stages)) if i not in order]
     word = names_for(ordered := [stages[i] for i in order])
@@ -117,6 +138,8 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
             sections["survival"] |= names
     for name, (into, summed) in young.items():
         born = table.numbers(name)
+        if summed and count and not whole:
+            refuse(table, name, (born > 0) & (n == 0), f"has no parents, as {count!r} is 0.")
         for origin in ordered:
             rows = was == origin
             unknown = np.isnan(born) & bool(np.nansum(born[rows]))
@@ -134,13 +157,43 @@ def fate_table(table: Table, _: str | None, whole: str = "") -> Written:
     return Written({"stages": ordered, **sections}, used, notes)
 
 
+def _unread_counts(table: Table, unused: list[str], codes: list[np.ndarray]) -> list[str]:
+    """The columns that may count the individuals of a row, whose stage and fate are `codes`."""
+    if not pd.MultiIndex.from_arrays(codes).has_duplicates:
+        return whole_columns(table, unused)
+    named = [name for name in unused if comparable(name) in ("individuals", "animals", "plants")]
+    return whole_columns(table, named) or tallies(table, codes, unused)
+
+
+def _doubt_counts(
+    table: Table, count: str, codes: list[np.ndarray], moves: np.ndarray, whole: str
+) -> None:
+    """Warn of what was taken for counts, but looks like percentages or the rows' own numbers."""
+    if len(moves) > 1 and (np.abs(moves.sum(axis=1) - 100) <= 1).all():
+        warn(
+            f"{whole or table.name}: each stage's fates sum to about 100, and were taken as "
+            "individuals. If they are percentages, give the counts, on which the errors depend."
+        )
+    if whole:
+        return
+    if (n := table.numbers(count)).min() <= 1 and is_serial(n):
+        warn(
+            f"{table.name}: {count!r} was taken as numbers of individuals, but it counts up from "
+            "row to row. If it only numbers them, rename it."
+        )
+    if n.max() > 1:
+        warn_of_copies(table, codes)
+
+
 def _newborn(stages: list[str], moves: np.ndarray, place: str) -> str:
     """The one stage that no survivor enters from another."""
     entered = moves[:, :-1].sum(axis=0) > np.diag(moves)
     if np.sum(~entered) != 1:
+        apart = listed(repr(stages[i]) for i in np.flatnonzero(~entered))
+        hint = f"No survivor enters {apart}: correct any that is misspelt, or is no stage. "
         raise InputError(
-            f"{place}: the fates do not show which stage offspring enter. Name the column after "
-            f"it: {listed(stages)}."
+            f"{place}: the fates do not show which stage offspring enter. {hint if apart else ''}"
+            f"Name the column after the stage that they enter: {listed(stages)}."
         )
     return stages[entered.argmin()]
 

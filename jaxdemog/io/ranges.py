@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 
-from jaxdemog.core.errors import InputError
+from jaxdemog.core.errors import InputError, warn
+from jaxdemog.core.faults import first_true
 from jaxdemog.io.tables import Table
 
 _RANGE = re.compile("(?<=[0-9])\\s*(?::|-|\N{EN DASH}|to)\\s*(?=[0-9.])")
+_END = r"(0|[1-9]\d*)?([.,]\d+)?"
 
 
 def range_headings(table: Table, name: str) -> list[str]:
@@ -21,22 +23,24 @@ def range_headings(table: Table, name: str) -> list[str]:
 
 def ends_in(table: Table, headings: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's low and high, from two columns or from one with cells such as 5 or 5-6."""
-    cells = [_RANGE.split(cell, maxsplit=1) for cell in table.text(headings[0])]
+    heading, texts = table.find(headings[0]), table.text(headings[0])
+    if (row := first_true(np.array([text.startswith("+") for text in texts]))) is not None:
+        warn(
+            f"{table.place(row)}, column {heading!r}: {texts[row]!r} was taken as the value "
+            "itself. If it is a change, give the value after it."
+        )
+    cells = [_RANGE.split(text, maxsplit=1) for text in texts]
     if len(headings) == 2 or all(len(parts) == 1 for parts in cells):
         return table.numbers(headings[0]), table.numbers(headings[-1])
-    ends = []
     for row, parts in enumerate(cells):
-        if parts == [""]:
-            ends.append([np.nan, np.nan])
-            continue
-        # A time of day is what a spreadsheet makes of 5:6, and a comma may mark decimals.
-        if not all(re.fullmatch(r"(0|[1-9]\d*)?([.,]\d+)?", part) for part in parts) or any(
-            re.fullmatch(r"[1-9]\d*,\d{3}", part) for part in parts
-        ):
+        # A time of day is what a spreadsheet makes of 5:6.
+        if len(parts) > 1 and not all(re.fullmatch(_END, part) for part in parts):
             raise InputError(
-                f"{table.place(row)}, column {table.find(headings[0])!r}: "
-                f"{table.text(headings[0])[row]!r} is not a number, or a range such as 5 to 6."
+                f"{table.place(row)}, column {heading!r}: {texts[row]!r} is not a number, or a "
+                "range such as 5 to 6."
             )
-        ends.append([float(part.replace(",", ".")) for part in (parts[0], parts[-1])])
-    low, high = np.transpose(ends)
+    # As one column, so that the marks of decimals and thousands are read as in any other.
+    ends = [end for parts in cells for end in (parts[0], parts[-1])]
+    twice = table.select(np.repeat(np.arange(len(table)), 2))
+    low, high = twice.rewritten(heading, ends).numbers(heading).reshape(-1, 2).T
     return low, high

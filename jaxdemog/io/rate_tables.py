@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdemog.core.errors import InputError, listed, warn
+from jaxdemog.io.labels import one_spelling
 from jaxdemog.io.matrix_shape import MOST_STAGES, comparable
 from jaxdemog.io.tables import Table
 
@@ -29,6 +30,22 @@ HEADINGS = {
 # Columns that say the same are rounded apart, and a survivorship may be the product of many.
 _ABSOLUTE, _RELATIVE = 0.0101, 0.03
 _LARGE_R0 = 10
+_YEARS_LIVED = ("Lx", "L(x)")
+# What a heading's brackets may say that changes the meaning of its numbers, and what to give.
+_SCALED = r"%|\u2030|per ?cent|hundred|thousand|million|000|per 100|10 ?\^|[x\u00d7] ?10"
+_OTHER_MEANINGS = (
+    ("survival mortality", _SCALED, "a chance from 0 to 1"),
+    ("survival mortality", "cumul|whole|entire|overall|(per|through) stage", "that of one step"),
+    ("fecundity recruits", f"{_SCALED}|total", "the number for one female"),
+    ("fecundity recruits", r"both sexes|\bmales?\b|\bsons\b", "the daughters alone"),
+    ("count", _SCALED, "numbers of individuals, on which the sampling error depends"),
+)
+_TIME_UNITS = {
+    "day": r"\bdays?\b|daily|\(d\)",
+    "week": r"\bweek|\bwks?\b",
+    "month": r"\bmonth|\bmos?\b",
+    "year": r"\byear|\byrs?\b|annual|\(y\)",
+}
 _AFTER_BIRTHS = (
     "Animals are counted just after the births. The growth rate does not depend on that."
 )
@@ -51,7 +68,7 @@ def headed(table: Table, kind: str) -> list[str]:
         & {*HEADINGS[kind].split()}
     ]
     # M is natural mortality, and an Lx beside lx is the years lived.
-    others = ("M", "Lx", "L(x)") if any(name[0] == "l" for name in found) else ("M",)
+    others = ("M", *_YEARS_LIVED) if any(name[0] == "l" for name in found) else ("M",)
     return [name for name in found if name not in others]
 
 
@@ -62,7 +79,34 @@ def column(table: Table, kind: str) -> str:
             f"{table.name}: {found[0]!r} and {found[1]!r} could each be the column "
             f"{HEADINGS[kind].split()[0]!r}. Rename the one that is not."
         )
-    return found[0] if found else ""
+    if not found:
+        return ""
+    brackets = re.sub(r"^[^(\[]*", "", found[0])
+    for kinds, pattern, wanted in _OTHER_MEANINGS:
+        if kind in kinds.split() and re.search(pattern, brackets, re.IGNORECASE):
+            raise InputError(
+                f"{table.name}, column {found[0]!r}: by its heading, this is not {wanted}. "
+                f"Convert the numbers, and take {brackets!r} out of the heading."
+            )
+    return found[0]
+
+
+def _time_step(table: Table, names: Sequence[str]) -> str:
+    """A note on the unit of time, if it is not the year. These headings must agree on it."""
+    units: dict[str, str] = {}
+    for name in names:
+        words = re.sub(r"\d+[ -]*[^\W\d]+", "", name.replace("_", " "))  # "at 6 months" is no unit
+        found = [unit for unit, sign in _TIME_UNITS.items() if re.search(sign, words, re.I)]
+        if len(found) == 1:
+            units.setdefault(found[0], name)
+    if len(units) > 1:
+        (unit, name), (other_unit, other), *_ = units.items()
+        raise InputError(
+            f"{table.name}: {name!r} goes by the {unit}, but {other!r} by the {other_unit}. "
+            "Convert them to one time step."
+        )
+    unit = next(iter(units), "year")
+    return "" if unit == "year" else f"A time step is one {unit}, for every rate."
 
 
 def refuse(table: Table, name: str, faults: np.ndarray, reason: str) -> None:
@@ -102,13 +146,8 @@ def toml_of(value: Any, *, key: bool = False) -> str:
 def life_table(table: Table, census: str | None) -> Written:
     """``[ages]``, from a row for each age."""
     age, births = column(table, "age"), _births(table)
-    # An age may be written as "3-4", and the last as "12+".
-    plus_group, ages = table.text(age)[-1].endswith("+"), table.text(age)
-    cells = [re.sub(r"(?<=\d) *([-\u2013] *\d+|\+)$", "", cell) for cell in ages]
-    x = table.rewritten(age, cells).numbers(age)
-    first = int(x[0] == 1)
-    reason = "is out of step. Give one row for each age, from 0 or 1, and count in time steps."
-    refuse(table, age, x != first + np.arange(len(x)), reason)
+    x, plus_group = _ages(table, age)
+    first = int(x[0])
     name, survival, others = _survival(table, first, plus_group)
 
     m = table.numbers(births)
@@ -116,6 +155,7 @@ def life_table(table: Table, census: str | None) -> Written:
     m = np.where(np.isnan(m) & (dead | (np.nancumsum(m) == 0)), 0, m)
     refuse(table, births, ~(m >= 0), "is no fecundity. Write 0 where there are no births.")
     notes = [f"{table.name} was read as a life table, with {births!r} as daughters per female."]
+    notes.append(_time_step(table, [age, births, *others]))
     if first and len(survival) > len(m):  # The survivorship is from birth, though age 0 has no row.
         m, first = np.append(0, m), 0
     recruits, by_step = births == column(table, "recruits"), name == column(table, "survival")
@@ -172,6 +212,25 @@ def life_table(table: Table, census: str | None) -> Written:
     return Written({"parameters": parameters, "ages": section}, [age, births, *others], notes)
 
 
+def _ages(table: Table, age: str) -> tuple[np.ndarray, bool]:
+    """The ages, and whether the last is open. An age may be written "3-4", and the last "12+"."""
+    cells = table.text(age)
+    parts = [re.split(r"(?<=\d) *(?:[-\u2013] *(?=\d+$)|\+$)", cell) for cell in cells]
+    x = table.rewritten(age, [part[0] for part in parts]).numbers(age)
+    reason = "is out of step. Give one row for each age, from 0 or 1, and count in time steps."
+    refuse(table, age, x != int(x[0] == 1) + np.arange(len(x)), reason)
+    # Among single ages, 3-4 is two of them. After 2-3, it is the one step from 3 to 4.
+    ends = np.array([float(part[-1] or "nan") if len(part) > 1 else np.nan for part in parts])
+    widths = np.append(1, ends - x)
+    wide = (widths[1:] > 1) | ((widths[1:] == 1) & (widths[:-1] != 1) & (x == x[-1]))
+    refuse(table, age, wide, "spans several time steps. Give a row for each age in it.")
+    plus = np.array([cell.endswith("+") for cell in cells])
+    if plus[-1]:
+        reason = "has a +, so the last row could be one age or all older ones too. Write plain ages"
+        refuse(table, age, plus[:-1], f"{reason}, with a + on the last only if its rates go on.")
+    return x, bool(plus[-1])
+
+
 def _survival(table: Table, first: int, plus_group: bool) -> tuple[str, np.ndarray, list[str]]:
     """The column to use, survival from each age to the next, and all the columns that agree."""
     found: dict[str, np.ndarray] = {}
@@ -184,6 +243,8 @@ def _survival(table: Table, first: int, plus_group: bool) -> tuple[str, np.ndarr
             refuse(table, name, ~(x >= 0), "is no number or share of survivors.")
             reason = "is more than at the age before, but a cohort can only shrink."
             refuse(table, name, np.diff(x, prepend=np.inf) > 0, f"{reason} Smooth the numbers.")
+            if kind == "survivorship" and not first and x[0] > 0:
+                _doubt_start(table, name, x[0])
             x = np.append(1, x) if first and x[0] < 1 else x
             found[name] = np.append(x[1:] / np.where(x[:-1] > 0, x[:-1], 1), 0)
             continue
@@ -210,6 +271,16 @@ def _survival(table: Table, first: int, plus_group: bool) -> tuple[str, np.ndarr
     return name, np.append(longest[: -len(found[name])], found[name]), [*found]
 
 
+def _doubt_start(table: Table, name: str, start: float) -> None:
+    """Warn if what was taken for survivorship does not start with a whole cohort."""
+    if start < 1 or (name in _YEARS_LIVED and np.log10(start) % 1):
+        warn(
+            f"{table.place(0)}, column {name!r}: {start:g} was taken as all the newborns. If some "
+            "have died by then, give the whole cohort there. If this is the survival from each "
+            "age to the next, name it px. If it is the years lived, give lx in its place."
+        )
+
+
 def stage_table(table: Table, census: str | None) -> Written:
     """``[durations]``, from a row for each stage."""
     stage, births = column(table, "stage") or table.columns[0], _births(table)
@@ -217,7 +288,8 @@ def stage_table(table: Table, census: str | None) -> Written:
     if not survival:
         raise InputError(f"{table.name} needs a column named survival, for one time step.")
     stages, cells = table.text(stage).tolist(), table.text(duration).tolist()
-    repeated = np.array([not name or name in stages[:i] for i, name in enumerate(stages)])
+    spelt = one_spelling(table.text(stage), stage, groups=False).text.tolist()
+    repeated = np.array([not name or name in spelt[:i] for i, name in enumerate(spelt)])
     refuse(table, stage, repeated, "is no name of its own. Give one row for each stage.")
     endless = bool(re.fullmatch(r"(?i)|inf\w*|for ?ever|\u221e|[\d.,]+ *\+|> *[\d.,]+", cells[-1]))
     d = table.rewritten(duration, [*cells[:-1], "1" if endless else cells[-1]]).numbers(duration)
@@ -226,6 +298,12 @@ def stage_table(table: Table, census: str | None) -> Written:
     refuse(table, duration, ~(d >= 1), "is no duration of one time step or more.")
     refuse(table, survival, ~((s >= 0) & (s <= 1)), "is no chance, which is from 0 to 1.")
     refuse(table, births, ~(m >= 0), "is no fecundity. Write 0 where there are no births.")
+    _check_stages(table, stage, d[: len(d) - endless], m)
+    if comparable(survival) == "p" and "g" in map(comparable, table.columns):
+        raise InputError(
+            f"{table.name}: beside G, {survival!r} is the chance of surviving and staying. Give "
+            "their sum, in a column named survival."
+        )
 
     key = "recruits" if births == column(table, "recruits") else "fecundity"
     section: dict[str, Any] = {} if key == "recruits" else {"census": census or "post-breeding"}
@@ -243,9 +321,28 @@ def stage_table(table: Table, census: str | None) -> Written:
         f"{births!r} as daughters {meaning}.",
         f"{stages[-1]!r} lasts for ever." if endless else f"No one outlives {stages[-1]!r}.",
         _AFTER_BIRTHS if key != "recruits" and not census else "",
+        _time_step(table, [duration, survival, births]),
     ]
     document = {"stages": stages, "parameters": parameters, "durations": section}
     return Written(document, [stage, duration, survival, births], notes)
+
+
+def _check_stages(table: Table, stage: str, d: np.ndarray, m: np.ndarray) -> None:
+    """Check that the rows are stages in the order of life, given durations and fecundities."""
+    stages = table.text(stage)
+    if all(name.isdecimal() for name in stages):
+        falls = np.diff(stages.astype(float), prepend=-1) < 0
+        refuse(table, stage, falls, "is out of order. Put the stages in the order of life.")
+    if m[0] > 0 and not m.all():
+        warn(
+            f"{table.place(0)}: newborns were taken to be {stages[0]!r}, which breeds, and to "
+            f"reach {stages[m.argmin()]!r} later. If not, put the stages in the order of life."
+        )
+    if len(d) == len(m) > 2 and all(np.isclose(x[-1], x[:-1].sum()) for x in (d, m)):
+        warn(
+            f"{table.place(len(d) - 1)}: {stages[-1]!r} was taken as a stage, but its duration "
+            "and fecundity are the totals of the others. If it is no stage, remove it."
+        )
 
 
 def _births(table: Table) -> str:

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxdemog.core.errors import InputError, listed
+from jaxdemog.core.errors import InputError, listed, warn
 from jaxdemog.core.names import matches
 from jaxdemog.io.tables import Table
 
 COUNT_NAMES = ("freq", "frequency", "count", "counts", "n", "number", "catch")
 _SHORTEST_SERIAL, _SHORTEST_SHUFFLED = 4, 8
+_FEWEST_CLASSES = 3
 # Among single animals, this many pairs of like rows fail to turn up about one time in 3,000.
 _EXPECTED_PAIRS = 8
 
@@ -71,6 +72,18 @@ def whole_columns(table: Table, columns: Iterable[str], *, rates: bool = False) 
 def named_as_counts(table: Table, columns: Iterable[str]) -> list[str]:
     """Those of `columns` whose heading and numbers are both those of counts."""
     return whole_columns(table, [name for name in columns if matches(name, COUNT_NAMES)])
+
+
+def warn_of_copies(table: Table, keys: Sequence[np.ndarray]) -> None:
+    """Warn if the rows are one to a class of `keys`, such as a year, but for exact copies."""
+    copies = pd.MultiIndex.from_arrays(keys).duplicated()
+    if copies.any() and (~copies).sum() >= _FEWEST_CLASSES:
+        cells = pd.DataFrame(dict(enumerate(map(np.asarray, table._cells))))
+        if (cells.duplicated() == copies).all():
+            warn(
+                f"{table.place(int(copies.argmax()))} repeats an earlier row, and was counted "
+                f"again ({copies.sum():,} in all). If it was entered twice, remove it."
+            )
 
 
 def tallies(

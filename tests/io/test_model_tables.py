@@ -163,11 +163,77 @@ def test_any_name_of_a_stage_stays_text(document):
         (COUNTS.replace("40", "0.4"), "'0.4' is no number of individuals"),
         (COUNTS + "large,small,3,0\n", "which stage offspring enter"),
         (COUNTS.replace("total offspring", "mass"), "has no offspring"),
+        (LIFE.replace("2,0.2,2", "2-9,0.2,2"), "line 4, column 'age': '2-9' spans several"),
+        (LIFE.replace("2,0.2,2", "2-3,0.2,2"), "line 4, column 'age': '2-3' spans several"),
+        ("age,px,mx\n0+,0.5,0\n1+,0.4,1\n2+,0.3,2\n", r"line 2, column 'age': '0\+' has a \+"),
+        (LIFE.replace("mx", "births (per 1000 females)"), "not the number for one female"),
+        (LIFE.replace("mx", "eggs (thousands)"), "not the number for one female"),
+        (LIFE.replace("mx", "fecundity (%)"), "not the number for one female"),
+        (LIFE.replace("mx", "offspring (both sexes)"), "not the daughters alone"),
+        ("age,q (%),mx\n0,0.5,0\n1,1,4\n", r"'q \(%\)': .* not a chance from 0 to 1"),
+        (STAGES.replace("survival", "survival (whole stage)"), "not that of one step"),
+        (
+            STAGES.replace("duration,survival", "duration (months),annual survival"),
+            r"'duration \(months\)' goes by the month, but 'annual survival' by the year",
+        ),
+        (STAGES + "Adult,10,0.8,1\n", "line 5, column 'stage': 'Adult' is no name of its own"),
+        ("class,years,s,mx\n2,4,0.7,0\n1,1,0.4,0\n3,9,0.8,1\n", "line 3.*'1' is out of order"),
+        ("stage,years,P,G,mx\nyoung,4,0.6,0.1,0\nold,9,0.8,0,1\n", "surviving and staying"),
+        (COUNTS.replace("count", "frequency (%)"), "not numbers of individuals"),
+        (COUNTS + "large,large,0,7\n", "line 7, column 'total offspring': '7' has no parents"),
+        (COUNTS + "dead,dead,5,0\n", "line 7: 'dead' is a fate, and no stage"),
+        (COUNTS.replace("large,dead", "lrage,dead"), "enters 'small', 'lrage': correct any"),
     ],
 )
 def test_a_fault_or_a_second_reading_is_refused_with_its_place(saved, text, message):
     with pytest.raises(jd.InputError, match=message):
         jd.load_model(saved(text))
+
+
+TALLIED = "".join(
+    f"{plot},{row},{n + plot},{born}\n"
+    for plot in (1, 2)
+    for row, n, born in [("a,a", 20, 0), ("a,b", 9, 0), ("a,dead", 5, 0), ("b,dead", 30, 1)]
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            LIFE.replace("0,1,0", "0,0.8,0"),
+            "line 2, column 'lx': 0.8 was taken as all the newborns",
+        ),
+        ("age,Lx,mx\n0,750,0\n1,350,1\n2,100,2\n", "750 was taken as all the newborns"),
+        ("stage,years,s,mx\nadult,9,0.8,1\negg,1,0.4,0\n", "newborns were taken to be 'adult'"),
+        (STAGES + "whole life,15,0.01,1\n", "line 5: 'whole life' .* the totals of the others"),
+        (COUNTS + "large,dead,10,2\n", "line 7 repeats an earlier row"),
+        (
+            COUNTS.replace("offspring", "small") + "lrage,dead,3,0\n",
+            "enter 'small', and never reach 'lrage'",
+        ),
+        (
+            "from,large,small,dead,offspring\nlarge,40,0,10,20\nsmall,10,20,10,0\n",
+            "enter 'large', and never reach 'small'.*must come first",
+        ),
+        ("from,a,b,dead,offspring\na,33,33,33,0\nb,0,80,20,20\n", "If they are percentages"),
+        (
+            "n,stage,fate,offspring each\n1,a,b,0\n2,a,dead,0\n3,b,b,2\n4,b,dead,1\n",
+            "'n' was taken as numbers of individuals, but it counts up",
+        ),
+        ("plot,stage,fate,tally,offspring\n" + TALLIED, "one animal, and 'tally' was not used"),
+    ],
+)
+def test_a_reading_that_is_possible_but_doubtful_is_warned_of(document, text, message):
+    with pytest.warns(jd.DemographyWarning, match=message):
+        document(text)
+
+
+def test_brackets_that_change_nothing_are_read_and_a_short_time_step_is_said(saved, document):
+    heading = "duration (days),survival (daily),fecundity (females sexed at 2 weeks)"
+    text = STAGES.replace("duration,survival,fecundity", heading)
+    assert document(text) == document(STAGES)
+    assert "A time step is one day, for every rate." in model_text(saved(text), None, None)[1]
 
 
 @pytest.mark.parametrize(

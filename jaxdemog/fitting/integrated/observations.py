@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 
 from jaxdemog.core.errors import InputError, at, warn
 from jaxdemog.fitting.integrated.resightings import Resighted
-from jaxdemog.fitting.integrated.tables import Measured
+from jaxdemog.fitting.integrated.tables import MOST_YEARS, Measured
 from jaxdemog.io.tables import ReadOptions
 from jaxdemog.models.model import Model
 
 DataSet: TypeAlias = Measured | Resighted
 
-MOST_DATA_SETS, MOST_YEARS = 100, 1000
+MOST_DATA_SETS = 100
 _SOURCES = ("file", "m_array", "histories")
 
 
@@ -41,7 +41,10 @@ def read_observations(
                 )
             if isinstance(source := spec[keys[0]], str | os.PathLike):
                 spec = {**spec, keys[0]: folder / os.path.expanduser(source)}
-            sets[name] = (Measured if keys == ["file"] else Resighted)(spec, names_in(model), read)
+            data = (Measured if keys == ["file"] else Resighted)(spec, names_in(model), read)
+            if isinstance(data, Measured):
+                data.doubt_parts([*model.totals, *model.stages])
+            sets[name] = data
     return sets
 
 

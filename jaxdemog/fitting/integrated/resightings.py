@@ -21,13 +21,16 @@ from jaxdemog.fitting.cjs.likelihood import Tally, log_likelihood, never_seen_ag
 from jaxdemog.fitting.cjs.variables import classes
 from jaxdemog.fitting.integrated.tables import Lookup, whole_years
 from jaxdemog.io.encounters import MOST_OCCASIONS
-from jaxdemog.io.tables import ReadOptions, read_table
+from jaxdemog.io.matrix_shape import comparable
+from jaxdemog.io.tables import ReadOptions, Table, read_table
 from jaxdemog.models.expressions import Expression
 
 _READING = [
     key for key in inspect.signature(read_histories).parameters if key not in ("source", "read")
 ]
 _CALENDAR_YEAR = re.compile(r"(?<!\d)(1[5-9]|2\d)\d\d")
+_RELEASED = re.compile(r"(n|no|number|total)?(release[sd]|marked|ringed|banded|tagged)|ri?")
+_NEVER = re.compile("never|not|unseen")
 _TINY = 1e-150  # stands for a rate of 0, which has no logarithm
 
 
@@ -215,11 +218,30 @@ def _histories(data: Dataset, traits: dict[str, np.ndarray], start: float | None
     )
 
 
+def _sums_the_resightings(table: Table) -> bool:
+    """Whether an m-array's last column is the sum of the square before it, as in many papers."""
+    size, columns = len(table), table.columns
+    if not 1 < size < min(len(columns), MOST_OCCASIONS) or _NEVER.search(folded(columns[-1])):
+        return False
+    try:
+        cells = np.nan_to_num([table.numbers(column) for column in columns[-size - 1 :]])
+    except InputError:  # It is reported when the cells are read.
+        return False
+    return np.count_nonzero(cells[-1]) > 1 and bool((cells[:-1].sum(axis=0) == cells[-1]).all())
+
+
 def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
     table = read_table(source, read, needs_header=False)
     size, columns, notes = len(table), list(table.columns), list(table.notes)
-    totals = [c for c in columns if re.fullmatch(r"(n|no|number)?release[sd]|ri?", folded(c))][:1]
-    ends_in_never = bool(re.search("never|not", folded(columns[-1])))
+    if _sums_the_resightings(table):
+        notes.append(f"{table.name}: {columns.pop()!r} is each row's total seen again.")
+    totals = [c for c in columns if _RELEASED.fullmatch(comparable(c))][:1]
+    if len(columns) < len(table.columns) and not (totals or _NEVER.search(folded(columns[-1]))):
+        raise InputError(
+            f"{table.name}: the last column, {table.columns[-1]!r}, is each row's total seen "
+            "again. Add a column named released, or one named never for those never seen again."
+        )
+    ends_in_never = bool(_NEVER.search(folded(columns[-1])))
     columns = [c for c in columns if c not in totals]
     # Beside a column of releases, those never seen again may be left out.
     wanted = size + (ends_in_never or not totals or len(columns) > size + 1)
@@ -240,9 +262,10 @@ def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
             f"has a row for each release year (under {MOST_OCCASIONS}), as many columns for the "
             "years of first resighting, and a last one for those never seen again."
         )
-    if all(map(_CALENDAR_YEAR.fullmatch, columns[:size])):
-        start = int(columns[0]) - 1 if start is None else start
-        if (np.array(columns[:size], int) != start + 1 + np.arange(size)).any():
+    dated = [comparable(column) for column in columns]  # R heads a year's column X2001.
+    if all(map(_CALENDAR_YEAR.fullmatch, dated[:size])):
+        start = int(dated[0]) - 1 if start is None else start
+        if (np.array(dated[:size], int) != start + 1 + np.arange(size)).any():
             raise InputError(
                 f"{table.name}: the first release is in {start}, so the columns must be the years "
                 f"{start + 1} to {start + size}, in order."
@@ -265,6 +288,13 @@ def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
         raise InputError(
             f"{table.place(row)}: {released[row]:g} were released, but the row sums to "
             f"{summed[row]:g}."
+        )
+    # A numbered heading, such as V4, says nothing. A year or a word may say that it is other data.
+    plain = re.search(r"\d", dated[-1]) and not _CALENDAR_YEAR.fullmatch(dated[-1])
+    if not (totals or ends_in_never or plain):
+        warn(
+            f"{table.name}: the last column, {columns[-1]!r}, was taken as those never seen again. "
+            "If it is, name it never. If it is the number released, name it released."
         )
     steps = np.arange(size + 1)
     numbers = np.diag(released), np.diag(seen.sum(axis=1)), seen, np.ones((size, size), bool)

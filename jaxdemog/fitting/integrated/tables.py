@@ -7,19 +7,23 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from jaxdemog.core.errors import InputError, at, one_of
+from jaxdemog.core.errors import InputError, at, one_of, warn
 from jaxdemog.core.faults import first_true
 from jaxdemog.inference.likelihoods import FAMILIES, observed
 from jaxdemog.io.observations import complete_rows
 from jaxdemog.io.tables import ReadOptions, Table, read_table
+from jaxdemog.io.unused import unused_columns, warn_of_copies
 from jaxdemog.models.expressions import Expression
 
 # The value of one of the model's names in each of some years.
 Lookup: TypeAlias = Callable[[str, np.ndarray], Array]
 
-MOST_ROWS = 100_000
+MOST_ROWS, MOST_YEARS = 100_000, 1000
+# Gaps between years: the first is doubted where rows are out of order, and the second anywhere.
+_LONG_GAP, _VERY_LONG_GAP = 10, 75
 
 
 def whole_years(table: Table, column: str) -> np.ndarray:
@@ -30,6 +34,20 @@ def whole_years(table: Table, column: str) -> np.ndarray:
             "number."
         )
     return years.astype(int)
+
+
+def _doubt_years(table: Table, years: np.ndarray) -> None:
+    """Warn of a gap such as a mistyped year leaves, or years of two digits that pass 99."""
+    distinct, steps = np.unique(years), np.diff(years)
+    gaps, in_order = np.diff(distinct), (steps >= 0).all() or (steps <= 0).all()
+    usual = max(len(distinct), _VERY_LONG_GAP if in_order else _LONG_GAP)
+    if usual < gaps.max(initial=0) < MOST_YEARS:  # A longer run is refused in any case.
+        before, after = distinct[gaps.argmax() :][:2]
+        stray = after if np.sum(years >= after) <= np.sum(years <= before) else before
+        warn(
+            f"{table.place(int(np.argmax(years == stray)))}: the years jump from {before} to "
+            f"{after}. If one is mistyped, or has lost its century, correct it."
+        )
 
 
 class Measured:
@@ -71,6 +89,27 @@ class Measured:
         self.quantities, self._table = np.full(len(table), label), table
         self.years = whole_years(table, year) if year else None
         self.span = None if self.years is None else (int(self.years.min()), int(self.years.max()))
+        self._unused = unused_columns(table, [label, year, *headings.values()])
+        if self.years is not None:
+            _doubt_years(table, self.years)
+            warn_of_copies(table, [self.years])
+
+    def doubt_parts(self, numbers: Collection[str]) -> None:
+        """Warn if the rows observe any of the model's `numbers`, but look like parts of a count."""
+        if self.years is None or self._columns or not (read := sorted(self.reads & {*numbers})):
+            return
+        for name in self._unused:
+            if self._table.columns.count(name) > 1:
+                continue
+            labels = self._table.text(name)
+            shared = 1 < len({*labels}) <= len(labels) / 2 and len({*self.years}) < len(labels)
+            if shared and not pd.MultiIndex.from_arrays([self.years, labels]).has_duplicates:
+                warn(
+                    f"{self.source}: a year has a row for each {name!r}, and each row was taken as "
+                    f"a count of {read[0]!r}. If they are parts of it, add them up or give each "
+                    "its own data set. If they are repeats, remove that column."
+                )
+                return
 
     def arguments(self, named: Callable[[str], Array], rows: Any = slice(None)) -> list[Array]:
         """Those of the family for some rows, given the values there of the model's names."""

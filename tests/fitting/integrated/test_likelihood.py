@@ -166,6 +166,8 @@ def test_an_m_array_is_multinomial_however_it_is_laid_out(tmp_path):
         "Ringed birds\n\nRelease year;Released;2001;2002\n2000;20;5;2\n2001;16;-;7\n",
         '"","2","3","never"\n"1",5,2,13\n"2",0,7,9\n',
         "year,released,2001,2002,never\n2000,20,5,2,13\n2001,16,0,7,9\n",
+        "year,2001,2002,Total marked\n2000,5,2,20\n2001,0,7,16\n",
+        "year,R(i),X2001,X2002,r(i)\n2000,20,5,2,7\n2001,16,0,7,7\n",
     ]
     sets = {}
     for i, text in enumerate(layouts):
@@ -264,12 +266,64 @@ def test_a_faulty_table_is_refused_with_its_place(change, message):
         ("year,a,b,never\n2000,5,2,13\n2002,0,7,9\n", "line 3: the release year 2002 follows 2000"),
         ("year,2002,2003,never\n2000,5,2,13\n2001,0,7,9\n", "must be the years 2001 to 2002"),
         ("released,a,b,never\n21,5,2,13\n16,0,7,9\n", "line 2: 21 were released"),
+        ("year,2001,2002,total\n2000,5,2,7\n2001,0,8,8\n", "'total', is each row's total seen"),
+        ("year,2001,2002,r\n2000,5,2,7\n2001,0,8,8\n", "'r', is each row's total seen"),
+        ("5,2,7\n0,8,8\n", "is each row's total seen again. Add a column named released"),
+        ("year,X2002,X2003,never\n2000,5,2,13\n2001,0,7,9\n", "must be the years 2001 to 2002"),
     ],
 )
 def test_a_malformed_m_array_is_refused_with_its_place(text, message, tmp_path):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(jd.InputError, match=message):
         jd.infer(model_of(), observations={"a": {"m_array": tmp_path / "m.csv", **RATES}})
+
+
+def read_one(tmp_path, text, spec):
+    (tmp_path / "data.csv").write_text(text)
+    source = {"file" if "observed" in spec else "m_array": "data.csv"}
+    return read_observations(model_of(), {"a": spec | source}, tmp_path, None)["a"]
+
+
+BY_SITE = "year,site,y\n2000,a,40\n2000,b,50\n2001,a,45\n2001,b,52\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "spec", "message"),
+    [
+        (
+            "year,2001,2002,sum\n2000,5,2,20\n2001,0,7,16\n",
+            RATES,
+            "'sum', was taken as those never",
+        ),
+        (
+            "year,2001,2002,2003\n2000,5,2,1\n2001,0,7,3\n",
+            RATES,
+            "'2003', was taken as those never",
+        ),
+        ("year,y\n98,90\n99,95\n00,91\n01,97\n", COUNTS, "line 2: the years jump from 1 to 98"),
+        ("year,y\n2001,90\n2020,95\n2003,91\n", COUNTS, "line 3: the years jump from 2003 to 2020"),
+        ("year,y\n1901,90\n2002,95\n2003,91\n", COUNTS, "line 2: the years jump from 1901 to 2002"),
+        ("year,y\n2001,90\n2002,95\n2003,91\n2002,95\n", COUNTS, "line 5 repeats an earlier row"),
+        (BY_SITE, COUNTS, "a row for each 'site', and each row was taken as a count of 'total'"),
+    ],
+)
+def test_a_doubtful_reading_is_warned_of(tmp_path, text, spec, message):
+    with pytest.warns(jd.DemographyWarning, match=message):
+        read_one(tmp_path, text, spec)
+
+
+@pytest.mark.parametrize(
+    ("text", "mean", "years"),
+    [
+        ("year,y\n1970,60\n2001,90\n2002,95\n", "total", [1970, 2001, 2002]),
+        ("year,y\n2001,90\n2001,90\n2002,95\n2002,93\n2003,9\n", "total", [2001, 2002, 2003]),
+        (BY_SITE, "f", [2000, 2001]),
+    ],
+)
+def test_an_early_count_repeated_counts_and_pooled_sites_are_not_doubted(
+    tmp_path, text, mean, years
+):
+    assert np.unique(read_one(tmp_path, text, COUNTS | {"poisson": mean}).years).tolist() == years
 
 
 def test_what_cannot_be_estimated_is_refused():
