@@ -25,7 +25,9 @@ default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+# Both as plain lists, in which one entry can describe several names.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -34,9 +36,8 @@ html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 html_copy_source = html_show_copyright = False
 
-# The headings of the Python reference. A name goes under the last one that its module matches.
+# The headings of the Python reference. A name goes under the best match for its module.
 SECTIONS = {
-    "Results and errors": ("",),
     "Models": ("models", "analysis.loading"),
     "Distributions": ("models.distributions", "models.dependence"),
     "Sweeps and risk": ("analysis.sweep", "engine", "analysis.risk"),
@@ -46,6 +47,7 @@ SECTIONS = {
     "Fits to field data": ("fitting",),
     "Bioenergetics": ("bioenergetics",),
     "JAX functions": ("matrix", "analysis.as_function"),
+    "Results and errors": ("",),
 }
 
 
@@ -58,7 +60,10 @@ def python_reference() -> str:
             entries[f"jd.{name}"] = [f".. automodule:: {thing.__name__}\n   :members:"]
             continue
         module = thing.__module__.removeprefix("jaxdemog.")
-        title = [title for title, starts in SECTIONS.items() if module.startswith(starts)][-1]
+        matches = [
+            (s, title) for title in SECTIONS for s in SECTIONS[title] if module.startswith(s)
+        ]
+        _, title = max(matches)
         if inspect.isclass(thing):
             entry = f".. autoclass:: {name}{'' if is_made_by_users(thing) else '()'}"
             if shown := members(thing):
@@ -130,5 +135,11 @@ def complete(_: object, page: str, source: list[str]) -> None:
     )
 
 
+def hide_private_arguments(*event: Any) -> tuple[str, str] | None:
+    *_, signature, returned = event
+    return (re.sub(r", _\w+=None", "", signature), returned) if signature else None
+
+
 def setup(app: Any) -> None:
     app.connect("source-read", complete)
+    app.connect("autodoc-process-signature", hide_private_arguments)
