@@ -227,7 +227,7 @@ def _sums_the_resightings(table: Table) -> bool:
         cells = np.nan_to_num([table.numbers(column) for column in columns[-size - 1 :]])
     except InputError:  # It is reported when the cells are read.
         return False
-    return np.count_nonzero(cells[-1]) > 1 and bool((cells[:-1].sum(axis=0) == cells[-1]).all())
+    return bool(np.count_nonzero(cells[-1]) > 1 and (cells[:-1].sum(axis=0) == cells[-1]).all())
 
 
 def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
