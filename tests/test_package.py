@@ -1,9 +1,15 @@
 import ast
+import dataclasses
+import functools
 import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from importlib import metadata
 from pathlib import Path
+
+import pytest
 
 import jaxdemog as jd
 
@@ -33,6 +39,46 @@ def test_the_released_names_are_there_and_documented():
     assert sorted(jd.__all__) == sorted(RELEASED.split())
     assert jd.__version__ == metadata.version("jaxdemog")
     assert all(getattr(jd, name).__doc__ for name in jd.__all__)
+
+
+def test_every_argument_and_every_field_of_a_result_is_documented():
+    page = (PACKAGE.parent / "docs" / "python.md").read_text(encoding="utf-8")
+    shared = set(re.findall(r"^\| `(\w+)`", page, re.MULTILINE))
+    missing = {}
+    for name in set(jd.__all__) - {"life_history"}:
+        thing = getattr(jd, name)
+        if dataclasses.is_dataclass(thing):
+            names = {field.name for field in dataclasses.fields(thing)}
+        elif inspect.isclass(thing) and issubclass(thing, (jd.Result, Exception)):
+            continue
+        else:
+            names = set(inspect.signature(thing).parameters)
+        text = thing.__doc__ + (jd.sobol.__doc__ if "those of `sobol`" in thing.__doc__ else "")
+        if left := {n for n in names - shared - set(re.findall(r"\w+", text)) if n[0] != "_"}:
+            missing[name] = left
+    assert not missing
+
+
+@pytest.mark.parametrize("verb", ["sobol", "screen", "shapley"])
+def test_a_study_takes_samples_by_either_name(verb):
+    study = functools.partial(getattr(jd, verb), lambda a: a, parameters={"a": jd.Uniform(0, 1)})
+    assert study(samples=1024).to_dict() == study(n=1024).to_dict()
+    with pytest.raises(jd.InputError, match="samples and n mean the same"):
+        study(1024, samples=2048)
+    with pytest.raises(jd.InputError, match="the number of samples must be"):
+        study()
+
+
+def test_samples_and_horizon_are_understood_beside_the_older_names(cli):
+    assert len(jd.sample(samples=5)) == len(jd.sample(n=5)) == 5
+    assert jd.simulate("manta", samples=64, initial=50).trajectories == 64
+    kinds = functools.partial(jd.stochastic_growth, [[[0.5]], [[2.0]]], initial=9, threshold=2)
+    assert kinds(samples=100).to_dict() == kinds(trajectories=100).to_dict()
+    lengths = [len(jd.project([[2]], 1, **o).total) for o in ({}, {"horizon": 3}, {"steps": 3})]
+    assert lengths == [21, 4, 4]
+    project = "project", "manta", "--initial", 100
+    assert cli.json(*project, "--horizon", 3) == cli.json(*project, "--steps", 3)
+    assert "--horizon" in cli.error(*project, "--horizon", 3, "--steps", 4)
 
 
 def test_imports_run_one_way_wherever_they_stand():

@@ -31,7 +31,7 @@ Studied: TypeAlias = ModelLike | Callable[..., Any]
 def load_model(
     source: str | os.PathLike[str], *, read: ReadOptions | None = None, census: str | None = None
 ) -> Model:
-    """Read a model from a TOML file or a table, or a built-in one by name.
+    """Read a model. The `source` is a TOML file, a table, or the name of a built-in one.
 
     A table is a life table, rates by stage, or individuals' fates. `read` has overrides for reading
     it, and `census` is "pre-breeding" or "post-breeding". A species file gives the life cycle of

@@ -64,6 +64,16 @@ def energy_budget(
     `mortality` are a number, a value for each day, or a table or file by day or date; `inputs` is
     a folder of them under FB4's names. What is not given comes from the species file.
 
+    Args:
+        first_day, last_day: day numbers or dates. Day numbers count from the date `day_one`.
+        number, warming: the fish alive at the start, and degrees added to every temperature.
+        diet, indigestible: each prey's share of the diet by weight, and its indigestible share.
+        prey_energy, predator_energy: in J/g.
+        spawning, mortality: the share of weight spawned in a day, and the share that dies.
+        temperature_column: the column to take, if the temperature's file has several.
+        date_order: "dmy" or "mdy", if dates could be either.
+        max_gap: the longest gap in a temperature record that is bridged, in days.
+
     >>> run = energy_budget("fish", final_weight=[100, 125])
     >>> run["final_weight"].round(6).tolist(), run["status"].tolist()
     ([100.0, 125.0], ['ok', 'ok'])

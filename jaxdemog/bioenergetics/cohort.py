@@ -262,6 +262,9 @@ def cohort_model(
     fecundity ``m_a`` of its Leslie matrix, and is differentiable throughout. `scenario`, a name
     from the file or a mapping of changes, sets the central values and how the animals move.
 
+    `temperature` replaces the file's. It is read as by `energy_budget`, with `temperature_column`,
+    `date_order` and `max_gap`.
+
     >>> model = cohort_model("cownose", "warm_refuge")
     >>> len(model.stages), model.central["warming"]
     (25, 2.0)

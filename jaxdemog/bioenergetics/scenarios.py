@@ -71,6 +71,9 @@ def run_scenarios(
     which growth stops. `replicates` adds that many individual-based cohorts of `females` each.
     `outputs` adds any outputs, formulas and functions that `sweep` takes, with p held.
 
+    `temperature` replaces the file's. It is read as by `energy_budget`, with `temperature_column`,
+    `date_order` and `max_gap`.
+
     >>> result = run_scenarios("cownose", ["warm_refuge"])
     >>> [round(scenario.growth_rate, 3) for scenario in result.scenarios.values()]
     [1.025, 1.013]

@@ -32,7 +32,7 @@ SpeciesSource: TypeAlias = "Species | TableSource"
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Species:
-    """The physiology of a species, and whatever else its file describes. See `load_species`."""
+    """A species' `parameters`, and whatever else its file describes. See `load_species`."""
 
     name: str
     parameters: dict[str, float]
@@ -69,7 +69,7 @@ def load_species(
     parameters: Mapping[str, float] | None = None,
     read: ReadOptions | None = None,
 ) -> Species:
-    """Read a species from a built-in name, a TOML file or an FB4 parameter table.
+    """Read a species. The `source` is a built-in name, a TOML file or an FB4 parameter table.
 
     In a table, `name` picks the row: by the species' name, a part of it that no other has, or
     FB4's number, which counts from 1. `parameters` replaces values or fills in blanks.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def command(
     file: Annotated[str, typer.Argument(metavar="FILE_OR_MODEL", help="A matrix or a model.")],
     initial: Annotated[str, typer.Option(metavar="NUMBERS", help=matrix_options.INITIAL_HELP)],
-    steps: Annotated[int, typer.Option(help="Time steps to project.")] = 20,
+    steps: Annotated[int, typer.Option("--horizon", "--steps", help="Time steps to project.")] = 20,
     stages: matrix_options.Stages = None,
     scenario: Scenario = None,
     settings: common.Settings = None,

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 @with_reading_flags
 def command(
     model: ModelName,
-    trajectories: Annotated[str, Option(metavar="N", help="Futures to follow.")] = "10000",
+    trajectories: Annotated[
+        str, Option("--trajectories", "--samples", metavar="N", help="Futures to follow.")
+    ] = "10000",
     initial: Annotated[
         str | None, Option(metavar="NUMBERS", help=f"{INITIAL_HELP} Or equilibrium.")
     ] = None,

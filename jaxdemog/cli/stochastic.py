@@ -47,7 +47,10 @@ def command(
         int | None, typer.Option(help="Time steps over which to find the risk. By default, 50.")
     ] = None,
     trajectories: Annotated[
-        int | None, typer.Option(help="Simulations behind the risk. By default, 10,000.")
+        int | None,
+        typer.Option(
+            "--trajectories", "--samples", help="Simulations behind the risk. By default, 10,000."
+        ),
     ] = None,
     seed: common.Seed = 0,
     stages: matrix_options.Stages = None,

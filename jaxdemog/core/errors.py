@@ -64,6 +64,14 @@ def whole_number(what: str, value: object, low: int, high: int) -> int:
     raise InputError(f"{what} must be a whole number from {low:,} to {high:,}, not {value!r}.")
 
 
+def either(default: object = None, /, **names: Any) -> Any:
+    """The value of an argument that has two names, given under at most one of them."""
+    given = [value for value in names.values() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(names)} mean the same. Give one.")
+    return given[0] if given else default
+
+
 def checked_seed(seed: object) -> int:
     """Return `seed` as an int that NumPy's and JAX's generators both take."""
     return whole_number("seed", seed, 0, 2**63 - 1)

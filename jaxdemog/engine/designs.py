@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxdemog.core.errors import InputError, checked_seed, one_of, whole_number
+from jaxdemog.core.errors import InputError, checked_seed, either, one_of, whole_number
 from jaxdemog.core.names import find_name
 from jaxdemog.engine import uniforms
 from jaxdemog.engine.chunk import Step, first_row, on_cpu, on_every_device
@@ -57,14 +57,16 @@ class Design(ABC):
         """What a stored result says of it: equal only for equal rows."""
 
 
-def sample(n: int, *, seed: int = 0, method: str = "sobol") -> Design:
-    """`n` draws from the parameters' distributions.
+def sample(
+    n: int | None = None, *, samples: int | None = None, seed: int = 0, method: str = "sobol"
+) -> Design:
+    """Draws from the parameters' distributions: `n` of them, also called `samples`.
 
     `method` is "sobol" (a scrambled Sobol sequence, the most even), "lhs" (a Latin hypercube) or
     "random". The same seed gives the same rows, on any device.
     """
     return Sample(
-        whole_number("the number of samples", n, 1, MOST_ROWS),
+        whole_number("the number of samples", either(samples=samples, n=n), 1, MOST_ROWS),
         checked_seed(seed),
         one_of("sampling method", method, uniforms.METHODS),
     )
@@ -90,7 +92,7 @@ def grid(**values: ArrayLike) -> Design:
 
 
 def rows(table: Any, *, read: ReadOptions | None = None) -> Design:
-    """The rows of a DataFrame, a dict of columns or a file, in order.
+    """The rows of a `table`, in order: a DataFrame, a dict of columns or a file.
 
     Each column is named for a parameter; the others stay at their central values. A row with a
     missing value gets a status that says so.

@@ -46,9 +46,8 @@ def read_comadre(
 ) -> list[Matrix]:
     """Every matrix of a COMADRE or COMPADRE file, with its stages and its metadata.
 
-    The file is the database's RData (which needs the ``rdata`` extra), or a table with a column
-    ``matA`` of matrices written as ``[0 2 0.5 0.25]``. `progress` is called with the number of
-    matrices read and their total.
+    `path` is the database's RData (which needs the ``rdata`` extra), or a table with a column
+    ``matA`` of matrices written as ``[0 2 0.5 0.25]``.
     """
     content, name, options = read_bytes(path), str(path), checked_options(read)
     if not content.startswith(R_DATA_STARTS):

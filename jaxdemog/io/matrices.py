@@ -98,7 +98,7 @@ def is_matlab(source: object) -> bool:
 
 
 def read_matrix(source: str | os.PathLike[str], read: ReadOptions | None = None) -> Matrix:
-    """Read one matrix from a text file, workbook, script or R data file, or a MATLAB string.
+    """Read one matrix from a `source`: a text file, workbook, script, R data or MATLAB string.
 
     Stage names may stand above the numbers, beside them, or both.
 

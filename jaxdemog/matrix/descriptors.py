@@ -54,7 +54,9 @@ def net_reproductive_rate(U: ArrayLike, F: ArrayLike) -> Array:
 def generation_time(
     U: ArrayLike, F: ArrayLike, method: str = "log_ratio", *, start: int = 0
 ) -> Array:
-    """Time steps from one generation to the next, by one of three definitions.
+    """Time steps from one generation to the next, from survival `U` and reproduction `F`.
+
+    `method` is one of three definitions:
 
     - ``"log_ratio"``: the time in which the population grows by R0, ``log R0 / log lambda``.
       It is continuous through lambda = 1.

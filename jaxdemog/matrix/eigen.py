@@ -84,7 +84,7 @@ def stable_stage(A: ArrayLike) -> Array:
 def reproductive_value(A: ArrayLike, scale: str = "stable_stage") -> Array:
     """What one individual of each stage contributes to the distant future (v).
 
-    The left eigenvector of the growth rate, scaled so that ``v . w = 1``. With
+    The dominant left eigenvector of `A`, scaled so that ``v . w = 1``. With
     ``scale="first_stage"``, ``v[0] = 1`` as in popbio; that is NaN if the first stage has no value.
 
     >>> print(reproductive_value([[0.0, 1.5], [0.5, 0.25]], scale="first_stage").round(2))
@@ -97,7 +97,7 @@ def reproductive_value(A: ArrayLike, scale: str = "stable_stage") -> Array:
 
 
 def sensitivity(A: ArrayLike) -> Array:
-    """The derivative of growth rate with respect to each entry, zero entries included.
+    """The derivative of growth rate with respect to each entry of `A`, zero entries included.
 
     ``v[i] * w[j] / (v . w)`` (Caswell 2001, section 9.1): the rule that ``jax.grad(growth_rate)``
     applies.

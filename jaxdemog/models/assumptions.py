@@ -16,7 +16,7 @@ from jaxdemog.models.dependence import Copula, Draws, Empirical, Shares
 from jaxdemog.models.distributions import Distribution, Integer
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.models.model import LUCK, Model
-from jaxdemog.report.result import Assumed
+from jaxdemog.report.assumed import Assumed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -209,7 +209,10 @@ class Integer(_ClosedForm):
 
 @dataclasses.dataclass(frozen=True)
 class Normal(_Tabulated):
-    """The bell curve. It is unbounded: for a survival, prefer `Beta` or `TruncatedNormal`."""
+    """The bell curve with this `mean` and `sd`.
+
+    It is unbounded: for a survival, prefer `Beta` or `TruncatedNormal`.
+    """
 
     mean: float
     sd: float

@@ -46,7 +46,7 @@ class Model(Inputs):
     `life_cycle` takes a mapping from names to scalars and returns survival and reproduction
     ``(U, F)``, or the projection matrix ``A`` alone. `parameters` gives each a number or a
     distribution. `central` states central values other than the medians, and `correlations`
-    joins pairs of parameters by a Gaussian copula.
+    joins pairs of parameters by a Gaussian copula. `stages` names the rows of the matrix.
 
     `years`, `totals`, `population`, `outputs` and `scenarios` are as in a model file. A function of
     `p` can stand for a formula. The life cycle finds yearly values, totals and ``year`` in `p`.

@@ -9,19 +9,17 @@ import uuid
 from collections.abc import Mapping, Sequence
 from importlib import metadata, resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from jaxdemog.report.assumed import Assumed
 from jaxdemog.report.saving import PAGE
 from jaxdemog.report.style import png
 from jaxdemog.report.tables import format_table, write_csv
-
-if TYPE_CHECKING:
-    from jaxdemog.report.result import Assumed
 
 GRAPH = "life_cycle"  # the figure that stands among the assumptions
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 from jaxdemog.core.errors import InputError, one_of
 from jaxdemog.core.folders import Draft, reserved
 from jaxdemog.report import saving
+from jaxdemog.report.assumed import Assumed
 from jaxdemog.report.tables import format_cell, format_table
 
 if TYPE_CHECKING:
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A value with its standard error and 95 % interval. What is undefined is NaN."""
+    """A `value` with its standard error `se`, and its 95 % interval from `lower` to `upper`.
+
+    What is undefined is NaN.
+    """
 
     value: float
     se: float = math.nan
@@ -47,17 +51,6 @@ def with_interval(estimate: Estimate) -> str:
     value, se, *ends = dataclasses.astuple(estimate)
     middle, lower, upper = (format_cell(x, se) for x in (value, *ends))
     return f"{middle} (95 % interval {lower} to {upper})" if ends[0] < ends[1] else middle
-
-
-@dataclasses.dataclass(frozen=True)
-class Assumed:
-    """What a result rests on: tables by caption, and the histograms of their rows in `shapes`."""
-
-    tables: Mapping[str, pd.DataFrame]
-    shapes: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
-    notes: Sequence[str] = ()
-    text: str | None = None
-    graph: Callable[[], Figure] | None = None
 
 
 class Result(ABC):

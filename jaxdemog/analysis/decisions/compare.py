@@ -29,7 +29,7 @@ from jaxdemog.models.model import Model
 from jaxdemog.models.scenarios import BASELINE
 from jaxdemog.outputs.requests import OutputsLike, Requested
 from jaxdemog.outputs.terms import GROWTH_RATE
-from jaxdemog.report.result import Assumed
+from jaxdemog.report.assumed import Assumed
 
 MOST_SAMPLES = 2**22
 _SAMPLES, _FEWEST_SAMPLES, _MOST_GROUPS, _SECTIONS = 2**14, 64, 50, 8

@@ -36,7 +36,8 @@ class Comparison(Result):
     Attributes:
         scenarios: for each name, its `share_declining` and `chance_best`, and by column its
             `summary` and its paired `difference` from the baseline.
-        best: the scenario with the best mean of the first output.
+        samples: how many draws the scenarios share.
+        best: the scenario with the highest mean of the first output, or the lowest if `minimize`.
         value_of_information: its `perfect` value, and that of each of the `parameters`.
     """
 

@@ -26,7 +26,7 @@ from jaxdemog.io.variables import part_of
 from jaxdemog.models.assumptions import assumptions, central_matrix, of_matrices
 from jaxdemog.models.model import Model
 from jaxdemog.models.stages import stage_names
-from jaxdemog.report.result import Assumed
+from jaxdemog.report.assumed import Assumed
 
 MOST_MATRICES = 1_000_000
 CENTRAL_VALUES = "its central values are used, and not its distributions."

@@ -38,6 +38,7 @@ class Ltre(Result):
     """What `ltre` finds.
 
     Attributes:
+        method, growth_rates: the method that was used, and each matrix's growth rate.
         observed: each treatment's growth rate less the reference's or, in a random design, the
             one entry "variance".
         contributions: a row for each term, largest first, with a column for each of `observed`.

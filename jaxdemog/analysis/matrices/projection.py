@@ -13,7 +13,7 @@ from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices import inputs
 from jaxdemog.analysis.matrices.measures import Measures, measure
 from jaxdemog.analysis.matrices.single import describe_growth
-from jaxdemog.core.errors import InputError, listed, warn, whole_number
+from jaxdemog.core.errors import InputError, either, listed, warn, whole_number
 from jaxdemog.core.faults import first_true
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.matrices import Matrix
@@ -40,10 +40,16 @@ class Projection(Result):
     """What `project` finds.
 
     Each index is the population's size over that of one which starts equally large at the stable
-    stage distribution: after one step (`reactivity`), in the long run (`inertia`), and at its
-    highest and lowest. A time is infinite where that level is only approached. `bounds` has the
-    same for a population that starts wholly in each stage; no start can go beyond those.
-    `start_growth_rate` is below `growth_rate` if this start never reaches the fastest stages.
+    stage distribution.
+
+    Attributes:
+        numbers: by time and stage.
+        status: "ok", or the reason why some indices are undefined.
+        start_growth_rate: below `growth_rate` if this start never reaches the fastest stages.
+        reactivity, inertia: the index after one step, and in the long run.
+        max_amplification, max_attenuation: the index at its highest and lowest.
+        max_amplification_time, max_attenuation_time: when. Infinite if only approached.
+        bounds: the same for a population that starts wholly in each stage. No start goes beyond.
     """
 
     name: str
@@ -121,8 +127,9 @@ class Projection(Result):
 def project(
     matrix: Any,
     initial: Any,
-    steps: int = 20,
+    steps: int | None = None,
     *,
+    horizon: int | None = None,
     stages: Sequence[str] | None = None,
     read: ReadOptions | None = None,
 ) -> Projection:
@@ -132,12 +139,14 @@ def project(
         matrix: whatever `analyze` takes, or a tuple ``(U, F)``.
         initial: a number for each stage; a mapping from some stages' names to numbers; or one
             total, which is spread over the stable stage distribution.
-        steps: how many time steps to project.
+        horizon, steps: how many time steps to project, by either name: 20 by default.
 
-    >>> project([[0, 2], [0.5, 0.5]], [8, 0], steps=2).total.tolist()
+    >>> project([[0, 2], [0.5, 0.5]], [8, 0], horizon=2).total.tolist()
     [8.0, 4.0, 10.0]
     """
-    steps = whole_number("steps", steps, 1, MOST_STEPS)
+    steps = whole_number(
+        "the number of steps", either(20, horizon=horizon, steps=steps), 1, MOST_STEPS
+    )
     source = load_model(matrix, read=read) if inputs.names_a_model(matrix, read) else matrix
     found = inputs.checked(inputs.unchecked(source, read=read), stages)
     if steps * found.A.size > _MOST_WORK:

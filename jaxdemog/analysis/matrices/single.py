@@ -51,10 +51,23 @@ class Analysis(Result):
     """What `analyze` finds. Arrays are in the order of `stages`, and the undefined is NaN.
 
     Measures of a lifetime are None unless survival and reproduction were given apart.
-    `life_expectancy` and `lifespan_variance` have a value for each stage; maturity, the cohort
-    generation time and `life_table` are those of a cohort that is of age 1 in the stage `start`.
-    `outputs` holds the columns that were asked for. `steps` names the parameters that act in steps,
-    with the stretch across which their slopes are taken.
+
+    Attributes:
+        matrix, status: what was analysed, and "ok" or the reason why some measures are undefined.
+        growth_rate, stable_stage, reproductive_value: the dominant eigenvalue and its vectors.
+        sensitivity, elasticity: of the growth rate to each entry.
+        damping_ratio: the growth rate over the size of the next largest eigenvalue.
+        irreducible, primitive, period: whether every stage leads to every other, whether numbers
+            also settle without cycling, and the length of the cycle.
+        net_reproductive_rate: offspring in a lifetime.
+        generation_time_log_ratio, generation_time_parent_age: see `generation_time`.
+        life_expectancy, lifespan_variance: of the time that is left to live, from each stage.
+        generation_time_cohort, maturity_probability, age_at_maturity, life_table: of a cohort
+            that is of age 1 in the stage `start`.
+        parameters: a model's parameters, with their sensitivities and elasticities.
+        second_derivatives, parameter_second_derivatives: of the growth rate, if asked for.
+        outputs: the columns that were asked for.
+        steps: the parameters that act in steps, with the stretch across which slopes are taken.
     """
 
     matrix: Matrix

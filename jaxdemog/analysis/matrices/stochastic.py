@@ -21,7 +21,7 @@ from jaxdemog.analysis.matrices.projection import (
     reached_from,
 )
 from jaxdemog.analysis.matrices.structure import structure_of
-from jaxdemog.core.errors import InputError, checked_seed, listed, warn, whole_number
+from jaxdemog.core.errors import InputError, checked_seed, either, listed, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.io.matrices import Matrix
 from jaxdemog.io.options import ReadOptions
@@ -53,7 +53,8 @@ class StochasticGrowth(Result):
             never reach the fastest stages.
         log_growth_rate: the logarithm of `growth_rate`, which is what popbio reports.
         tuljapurkar: the small-noise approximation to `growth_rate`.
-        mean_matrix_growth_rate: that of the mean matrix, which ignores the variation.
+        matrices: each kind of year, with its probability and its own growth rate.
+        mean_matrix_growth_rate: that of the `mean_matrix`, which ignores the variation.
         sensitivity: of `growth_rate` to adding the same amount to an entry in every matrix.
         elasticity: to scaling an entry in every matrix. It is the sum of `elasticity_to_mean`
             and `elasticity_to_sd`, which scale only its mean or only its departures from that.
@@ -150,6 +151,7 @@ def stochastic_growth(
     counted: Sequence[str] | None = None,
     horizon: int | None = None,
     trajectories: int | None = None,
+    samples: int | None = None,
     seed: int = 0,
     stages: Sequence[str] | None = None,
     read: ReadOptions | None = None,
@@ -165,13 +167,14 @@ def stochastic_growth(
         initial, threshold: starting numbers, as for `project`, and the size below which the
             population counts as extinct. Give both for the risk of quasi-extinction.
         counted: the stages that count towards the threshold. By default, all.
-        horizon, trajectories: how far ahead the risk is found (50 steps), and from how many
-            simulations (10,000).
+        horizon: how far ahead the risk is found: 50 steps by default.
+        trajectories, samples: from how many simulations, by either name: 10,000 by default.
 
     >>> print(f"{stochastic_growth([[[0.5]], [[2.0]]]).growth_rate.value:.2f}")
     1.00
     """
     steps = whole_number("steps", steps, 20, 10**6)
+    trajectories = either(samples=samples, trajectories=trajectories)
     seeds = np.random.SeedSequence(checked_seed(seed)).spawn(2)
     for_growth, for_risk = map(np.random.default_rng, seeds)
     if (initial is None) != (threshold is None) or (counted is not None and initial is None):

@@ -28,7 +28,8 @@ class Simulation(Result):
     """The futures of a population. Each estimate's error is that of the simulation alone.
 
     Attributes:
-        extinction_risk: the chance of ever being below `threshold`.
+        trajectories, failed: how many were followed, and how many more had to be left out.
+        extinction_risk: the chance that what is `counted` is ever below `threshold`.
         minimum_size, final_size: the means of each trajectory's lowest and last count.
         recovery_chance, recovery_time: of reaching `goal`, and when half have. That may be never.
         parameter_share: of the variance in whether a trajectory falls below the threshold, the

@@ -18,7 +18,7 @@ from jax import Array
 from jaxdemog.analysis.loading import ModelLike, as_model
 from jaxdemog.analysis.risk.result import Simulation
 from jaxdemog.core.compiling import BULK, compiled
-from jaxdemog.core.errors import InputError, checked_seed, warn, whole_number
+from jaxdemog.core.errors import InputError, checked_seed, either, warn, whole_number
 from jaxdemog.core.precision import in_float64
 from jaxdemog.engine.chunk import power_of_two
 from jaxdemog.engine.designs import sample
@@ -39,8 +39,9 @@ _VALUES_AT_ONCE, _VALUES_KEPT = 2**18, 2**22  # the latter for quantiles
 
 def simulate(
     model: ModelLike,
-    trajectories: int = 10_000,
+    trajectories: int | None = None,
     *,
+    samples: int | None = None,
     initial: float | str | Sequence[float] | Mapping[str, float] | None = None,
     horizon: int | None = None,
     threshold: float | None = None,
@@ -57,7 +58,8 @@ def simulate(
 
     Args:
         model: as for `sweep`. Parameters that have distributions are drawn from them.
-        trajectories: how many futures to follow, rounded up to a multiple of 8.
+        trajectories, samples: how many futures to follow, by either name: 10,000 by default, and
+            rounded up to a multiple of 8.
         initial: one total at the stable stages, numbers by stage, or "equilibrium".
         horizon: how many time steps.
         threshold: the risk is that of ever being below this. By default, of dying out.
@@ -75,7 +77,8 @@ def simulate(
     keys = "initial", "horizon", "threshold", "goal", "counted", "ceiling", "individuals", "seed"
     given = initial, horizon, threshold, goal, counted, ceiling, individuals, seed
     changes = {key: value for key, value in zip(keys, given, strict=True) if value is not None}
-    count = whole_number("trajectories", trajectories, 4 * _IN_A_DRAW, MOST_TRAJECTORIES)
+    asked = either(10_000, samples=samples, trajectories=trajectories)
+    count = whole_number("trajectories", asked, 4 * _IN_A_DRAW, MOST_TRAJECTORIES)
     return _simulated(as_model(model).with_population(**changes), -(-count // _IN_A_DRAW), progress)
 
 

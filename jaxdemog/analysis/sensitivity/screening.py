@@ -42,9 +42,10 @@ _SMALLEST_JUMP = 1e-3  # as a share of the output's standard deviation
 
 def screen(
     model: Studied,
-    n: int,
+    n: int | None = None,
     outputs: OutputsLike | None = None,
     *,
+    samples: int | None = None,
     method: str = "derivatives",
     parameters: Mapping[Any, Any] | None = None,
     correlations: Mapping[tuple[str, str], float] | None = None,
@@ -56,14 +57,14 @@ def screen(
 ) -> ScreeningResult:
     """Find the parameters that can be ignored. The arguments are those of `sobol`.
 
-    "derivatives" takes one gradient for each of `n` samples, however many parameters there are. It
-    gives their means and mean squares, and an upper bound on each total Sobol index (Sobol &
-    Kucherenko 2009; Lamboni et al. 2013).
+    The `method` "derivatives" takes one gradient for each sample, however many parameters there
+    are. It gives their means and mean squares, and an upper bound on each total Sobol index (Sobol
+    & Kucherenko 2009; Lamboni et al. 2013).
 
     "morris" moves one parameter at a time across half of its distribution, so it also sees steps.
     It gives the mean (``mu``), mean size (``mu_star``) and spread (``sigma``) of those effects.
     """
-    design = design_of(n, seed)
+    design = design_of(n, samples, seed)
     slopes = one_of("screening method", method, METHODS) == "derivatives"
     studied = as_studied(model, parameters, correlations)
     sweep = PreparedSweep(studied, design, outputs, with_slopes=slopes)

@@ -34,9 +34,10 @@ MOST_PARAMETERS, MOST_CORRELATED = 60, 10
 
 def shapley(
     model: Studied,
-    n: int,
+    n: int | None = None,
     outputs: OutputsLike | None = None,
     *,
+    samples: int | None = None,
     parameters: Mapping[Any, Any] | None = None,
     correlations: Mapping[tuple[str, str], float] | None = None,
     failed: Failed = None,
@@ -55,7 +56,7 @@ def shapley(
     >>> round(result.shapley["output"]["b"].value, 2)
     0.8
     """
-    design = design_of(n, seed)
+    design = design_of(n, samples, seed)
     sweep = PreparedSweep(as_studied(model, parameters, correlations), design, outputs)
     study, sources = _Shapley(sweep, design, failed), sweep.model.sources
     groups = {" + ".join(names): names for source in sources for names in _players(source)}

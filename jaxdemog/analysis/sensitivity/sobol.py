@@ -43,9 +43,10 @@ _ROUNDING = 1e-13  # an output that varies by less than this share of its size i
 
 def sobol(
     model: Studied,
-    n: int,
+    n: int | None = None,
     outputs: OutputsLike | None = None,
     *,
+    samples: int | None = None,
     parameters: Mapping[Any, Any] | None = None,
     correlations: Mapping[tuple[str, str], float] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
@@ -63,7 +64,7 @@ def sobol(
 
     Args:
         model: a model as for `sweep`, or any JAX function of named parameters.
-        n: the number of samples. A power of two is the most accurate.
+        n, samples: the number of samples, by either name. A power of two is the most accurate.
         outputs: as for `sweep`. The default is the growth rate.
         parameters: for a plain function, as for `Model`. So is `correlations`.
         groups: parameters to judge together, by a name. Dependent ones are always together.
@@ -77,7 +78,7 @@ def sobol(
     >>> round(result.total["output"]["b"].value, 2)
     0.8
     """
-    design = design_of(n, seed)
+    design = design_of(n, samples, seed)
     sweep = PreparedSweep(as_studied(model, parameters, correlations), design, outputs)
     study = _Sobol(sweep, design, failed, groups_of(sweep, groups), second_order)
     found = study.run(scheduler, progress)

@@ -18,7 +18,15 @@ import numpy as np
 
 from jaxdemog.analysis.sensitivity.sums import Summing, SumsForm, step_for
 from jaxdemog.analysis.sweep.run import warn_of_survival
-from jaxdemog.core.errors import InputError, checked_seed, one_of, real_number, warn, whole_number
+from jaxdemog.core.errors import (
+    InputError,
+    checked_seed,
+    either,
+    one_of,
+    real_number,
+    warn,
+    whole_number,
+)
 from jaxdemog.engine.chunk import BRIEF_VALUES, covering, power_of_two
 from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS
 from jaxdemog.engine.designs import MOST_ROWS, Columns, Sample
@@ -43,9 +51,11 @@ Sums = dict[str, np.ndarray]
 Failed = str | float | Sequence[float] | None
 
 
-def design_of(n: int, seed: int) -> Sample:
+def design_of(n: int | None, samples: int | None, seed: int) -> Sample:
     return Sample(
-        whole_number("the number of samples", n, FEWEST_SAMPLES, MOST_ROWS),
+        whole_number(
+            "the number of samples", either(samples=samples, n=n), FEWEST_SAMPLES, MOST_ROWS
+        ),
         checked_seed(seed),
         "sobol",
     )

@@ -32,7 +32,7 @@ from jaxdemog.matrix.status import Status
 from jaxdemog.models.assumptions import assumptions, of_parameters
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import OutputsLike
-from jaxdemog.report.result import Assumed
+from jaxdemog.report.assumed import Assumed
 
 DEFAULT_OUTPUTS = ("growth_rate", "elasticity")
 
@@ -91,7 +91,7 @@ def usual_outputs(model: Inputs) -> OutputsLike | None:
 
 
 def open_sweep(path: str | os.PathLike[str]) -> SweepResult:
-    """Open the folder that a sweep wrote. Columns are read when they are asked for."""
+    """Open the folder that a sweep wrote at `path`. Columns are read when they are asked for."""
     store = Store.read(Path(path).expanduser())
     again = "Run the same sweep again with --resume (resume=True in Python)."
     if not store.manifest["complete"]:

@@ -30,6 +30,7 @@ class CatchCurve(Result):
     """Total mortality `z` per unit of age, and `survival`, the share that lives through one.
 
     Attributes:
+        method, group: the estimator, and the group that this curve is of, if there are several.
         catch: by age, the catch, whether it was used, and the fitted catch with its 95 % band.
         c_hat: for Chapman-Robson, the overdispersion; above 1 it has widened the intervals.
         subsampled_z: the median and central 95 % of Z over the subsamples, if any were taken.

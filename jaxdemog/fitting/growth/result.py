@@ -38,6 +38,7 @@ class GrowthFit(Result):
     """Growth curves. `models` holds each group's in turn, the best by AICc first.
 
     Attributes:
+        error: how sizes were taken to scatter about the curves.
         group_tests: for each curve, the likelihood-ratio test that all groups share it.
     """
 

@@ -34,6 +34,7 @@ class Inference(Result):
     """A life cycle fitted to its data.
 
     Attributes:
+        method: whether the posterior was sampled, or only its mode found.
         parameters: each one's posterior mean (or mode), sd and 95 % interval.
         converged: whether the sampler, or the search for the mode, passed its checks.
         diagnostics: the divergences, and R-hat and the effective draws by parameter.

@@ -127,6 +127,7 @@ def fit_maturity(
     """Fit ``logit(share mature) = intercept + slope x``, where `x` names a column of age or size.
 
     Args:
+        data: a file, a DataFrame or a mapping of columns.
         mature: the column that says whether each animal is mature (0/1, no/yes, immature/mature).
         total: the column of numbers examined, if a row is a class and `mature` counts its mature.
         stages: the values of `mature` that mean mature, if it holds maturity stages.

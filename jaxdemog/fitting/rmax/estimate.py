@@ -158,6 +158,8 @@ def rmax(
         species: a table with a row for each species and a column for each trait not given here.
         daughters: born to a female in a year. Or give `litter_size`, of both sexes, and the
             `breeding_interval` in years.
+        survival_to_maturity: by default, what natural mortality gives.
+        samples: how many times the traits are drawn.
         z: total mortality, which may also be a catch curve or a table of its draws. Fishing
             mortality ``Z - M`` is then compared with rmax.
         columns: the table's name for a trait or for "species", where that differs. Without a
