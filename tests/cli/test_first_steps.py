@@ -83,7 +83,7 @@ def test_version(cli):
 
 
 def test_help_cuts_no_summary_short(cli):
-    text = " ".join(cli("--help").stdout.partition("Commands:")[2].split())
+    text = " ".join(cli("--help").stdout.partition("Where do I start?")[2].split())
     assert "over many parameter combinations." in text
     assert "..." not in text
 

@@ -63,14 +63,15 @@ def test_rmax_of_many_species(cli, tmp_path):
     options = ["--mortality", "0.1", "--daughters", "1", "--out", tmp_path / "out"]
     ranked = cli.json("rmax", tmp_path / "species.csv", *options)["species"]
     assert [(row["rank"], row["name"]) for row in ranked] == [(1, "$x^{"), (2, "=1+1")]
-    assert saved(tmp_path / "out") == {"ranking.png", "ranking.csv"}
+    assert saved(tmp_path / "out") == {"ranking.png", "ranking.csv", "assumed_parameters.csv"}
 
 
 def test_calibrate(cli, tmp_path):
     document = cli.json(*STEADY, "--free", "sigma_a", "--out", tmp_path)
     assert document["parameters"] == {"sigma_a": pytest.approx(0.8042778)}
     assert document["converged"] is True
-    assert saved(tmp_path) == {"response.png", "parameters.csv", "targets.csv"}
+    assumed = {"assumed_parameters.csv", "life_cycle.png"}
+    assert saved(tmp_path) == {"response.png", "parameters.csv", "targets.csv", *assumed}
     document = cli.json(*STEADY, "--free", "sigma_a=:0.7")
     assert (document["converged"], document["parameters"]) == (False, {"sigma_a": 0.7})
     assert "cannot be reached" in document["warnings"][0]
