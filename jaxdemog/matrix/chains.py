@@ -90,6 +90,17 @@ class Chained:
         )
         return Loops(weight, decline, gap)
 
+    def weight_at_one(self) -> Array:
+        """The weight of the loops at mu = 1, in one kernel if the chain is short."""
+        one = jnp.ones_like(self._arcs[0])
+        if self._size > _MOST_IN_KERNEL:
+            return self.loops(one, 0 * one).weight
+        weight = 0 * one
+        for j in reversed(range(self._size - 1)):
+            weight = (self._births[j] + weight) * self._arrivals[j]
+            weight = weight if self._stays is None else weight / (1 - self._stays[j])
+        return weight
+
     def vectors(self, floor: Array, gap: Array) -> Vectors:
         inverses, one = self._inverse_pivots(floor, gap), jnp.ones_like(gap)
         each = None if self._stays is None else inverses

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _MOST_STEPS = 100
 
@@ -19,16 +20,19 @@ class Bracket(NamedTuple):
     at_far: Array
 
 
-def root_in(function: Callable[[Array], Array], bracket: Bracket, wanted: Array) -> Array:
+def root_in(
+    function: Callable[[Array], Array], bracket: Bracket, wanted: Array, noise: ArrayLike = 0.0
+) -> Array:
     """A root in each `wanted` row, by false position as Anderson & Bjorck (1973) amend it.
 
-    A finished row stays as it is, so that its result does not depend on its neighbours.
+    A value within `noise` of 0 counts as 0. A finished row stays as it is, so that its result does
+    not depend on its neighbours.
     """
     tolerance = 64 * jnp.finfo(bracket.near.dtype).eps
     size = jnp.fmax(
         jnp.abs(bracket.at_near), jnp.where(jnp.isinf(bracket.at_far), 0, jnp.abs(bracket.at_far))
     )
-    small = tolerance * jnp.minimum(size, jnp.abs(bracket.at_near) * 16)
+    small = jnp.fmax(tolerance * jnp.minimum(size, jnp.abs(bracket.at_near) * 16), noise)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, (a, fa, b, fb), best, side, going = state

@@ -182,6 +182,11 @@ class DenseBlock:
             return False
         return jnp.any(self.matrices[1].sum(axis=1) > SURVIVAL_LIMIT[self.form.precision], axis=1)
 
+    @cached_property
+    def stationary_stage(self) -> Computed:
+        """The stable stages, for rows whose growth rate is 1. They are then a cohort's stays."""
+        return self[Quantity("stable_stage")]
+
     def _quantity(self, term: Quantity) -> Computed:
         name = term.name
         if term.arcs is not None:

@@ -19,7 +19,6 @@ from jaxdemog.outputs.terms import GROWTH_RATE, Quantity, Searched
 _FOUND, _AT_A_LIMIT, _NONE, _UNBOUNDED = 0.0, 1.0, 2.0, 3.0  # outcomes of a search
 _POINTS = 9  # at which a range is looked over first
 _MOST_ANIMALS, _MOST_NEWTON_STEPS = 1e18, 60
-_STABLE_STAGE = Quantity("stable_stage")
 
 
 def _status(outcome: Array) -> Array:
@@ -100,7 +99,8 @@ def _maximum(function: Callable[[Array], tuple[Array, Array]], grid: Array) -> t
         height, slope = function(x)
         return jnp.where(height <= _take(heights, best), sloping(slope), slope)
 
-    x = jnp.where(inside, root_in(slope_at, bracket, inside), bracket.near)
+    noise = jnp.finfo(slope.dtype).eps ** 0.75 * jnp.fmin(jnp.abs(slope), jnp.abs(beyond))
+    x = jnp.where(inside, root_in(slope_at, bracket, inside, noise), bracket.near)
     at_end = ~inside & ((best == 0) | (best == len(grid) - 1))
     known = ~jnp.isnan(_take(heights, best) + slope)
     return x, jnp.where(known, jnp.where(at_end, _AT_A_LIMIT, _FOUND), _NONE)
@@ -122,12 +122,15 @@ def _shortfall(block: Evaluator) -> Array:
 def _for_one_animal(block: Evaluator) -> Array:
     """Each total ``(totals, rows)``, for one animal spread over the stable stages."""
     weights = block.each_row(block.form.crowding.weights)[0]
-    return jnp.sum(jnp.moveaxis(weights, 0, -1) * jnp.asarray(block[_STABLE_STAGE].values), axis=1)
+    return jnp.sum(
+        jnp.moveaxis(weights, 0, -1) * jnp.asarray(block.stationary_stage.values), axis=1
+    )
 
 
 def _level(shortfall: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
     """The size at which growth stops. One that needs company to grow is followed past that."""
-    tolerance = jnp.finfo(jnp.result_type(float)).eps ** 0.78
+    eps = jnp.finfo(jnp.result_type(float)).eps
+    tolerance = eps**0.7
 
     def widen(state: Any) -> Any:
         (a, fa, x, _), going = state[0], state[1] < 0
@@ -146,8 +149,11 @@ def _level(shortfall: Callable[[Array], Array], rows: int) -> tuple[Array, Array
 
     start = jnp.zeros((4, rows)).at[1].set(jnp.inf), jnp.full(rows, -1.0)
     ends, outcome = lax.while_loop(lambda state: jnp.any(state[1] < 0), widen, start)
-    close = jnp.abs(ends[3]) <= tolerance
-    x = jnp.where(close, ends[2], root_in(shortfall, Bracket(*ends), (outcome == _FOUND) & ~close))
+    a, fa, b, fb = ends
+    # So near, one more step along the line is exact to rounding, and needs no look at its result.
+    close, step = jnp.abs(fb) <= tolerance, fb * (b - a) / (fb - fa)
+    searched = root_in(shortfall, Bracket(*ends), (outcome == _FOUND) & ~close, 16 * eps)
+    x = jnp.where(close, b - jnp.where(jnp.abs(step) < 1e-3 * b, step, 0), searched)
     return jnp.where(outcome == _FOUND, x, 0), outcome
 
 
@@ -187,11 +193,13 @@ def steady_state(block: Evaluator) -> Computed:
     there, lives = _crowded(block, block.state, totals), outcome == _FOUND
     each, off = _for_one_animal(there), residual(block.state, totals)
     size = totals.sum(axis=0) / jnp.where(lives, each[feeding].sum(axis=0), 1)
-    values = jnp.concatenate([jnp.asarray(there[_STABLE_STAGE].values), each]) * size
+    values = jnp.concatenate([jnp.asarray(there.stationary_stage.values), each]) * size
     met = jnp.abs(off).max(axis=0) < jnp.finfo(off.dtype).eps ** 0.5
     outcome = jnp.where(lives & ~met, _NONE, outcome)
     values = jnp.where(outcome == _FOUND, values, jnp.where(outcome < _NONE, 0, jnp.nan))
-    return Computed(values, _status(outcome), ~lives | ~there.valid | there[_STABLE_STAGE].trusted)
+    return Computed(
+        values, _status(outcome), ~lives | ~there.valid | there.stationary_stage.trusted
+    )
 
 
 def _newton(residual: Callable[[Array], Array], totals: Array, wanted: Array) -> Array:

@@ -213,11 +213,12 @@ class SparseBlock(DenseBlock):
 
         An extra stage feeds `start` and collects the rewards. Eliminating all others at mu = 1
         leaves the lifetime reward as its loop; the "eigenvectors" are the time spent in each stage
-        and the reward still to come from it.
+        and the reward still to come from it. It is put first, so that a chain stays a chain.
         """
-        extra, one, U = self.pattern.size, jnp.ones(self.rows), self._parts[_U]
+        one, U, extra = jnp.ones(self.rows), self._parts[_U], -1
         arcs = [*self.pattern.arcs_of[_U], (start, extra), *[(extra, j) for j in columns]]
-        plan = plan_around(extra + 1, arcs, extra, 2 * self.pattern.most_steps)
+        arcs = [(i + 1, j + 1) for i, j in arcs]
+        plan = plan_around(self.pattern.size + 1, arcs, 0, 2 * self.pattern.most_steps)
         if plan is None:
             return None
         values: Stack = (
@@ -230,8 +231,9 @@ class SparseBlock(DenseBlock):
         # The longest stay bounds the rounding that the pivots have suffered.
         margin = sparse.smallest_pivot(one.dtype)
         trusted = (found.pivot > margin) & (total(found.right) * margin < 1)
-        masked = jnp.where(self.valid, found.weight, jnp.nan)
-        vectors = Vectors(masked, found.pivot, found.right[:extra], found.left[:extra])
+        weight = passes.weight_at_one() if isinstance(passes, Chained) else found.weight
+        masked = jnp.where(self.valid, weight, jnp.nan)
+        vectors = Vectors(masked, found.pivot, found.right[1:], found.left[1:])
         return Computed(vectors, 0, trusted)
 
     def _offspring(self, start: int) -> Computed | None:
@@ -244,6 +246,13 @@ class SparseBlock(DenseBlock):
         """A cohort's offspring, if all are born into one stage: R0 is then a plain sum."""
         stages = {i for i, _ in self.pattern.arcs_of[_F]}
         return self._offspring(stages.pop()) if len(stages) == 1 else None
+
+    @cached_property
+    def stationary_stage(self) -> Computed:
+        if self.pattern.as_written or self._newborns is None:
+            return self[Quantity("stable_stage")]
+        stays = self._newborns.values.right
+        return self._newborns._replace(values=scaled(stays, 1 / total(stays)))
 
     def life_expectancy(self) -> Computed | None:
         n = self.pattern.size
