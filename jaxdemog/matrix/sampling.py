@@ -109,7 +109,7 @@ def log_odds_curve(a: Array, b: Array | None) -> Array:
 
     angles = np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1)
     nodes = jnp.asarray(_REACH * np.cos(angles))
-    i = jnp.clip(jnp.sum(z < nodes[:, None], axis=1) - 1, 0, len(z) - 2)
+    i = jnp.clip(jnp.sum(z < nodes[:, None], axis=1, dtype=np.int16) - 1, 0, len(z) - 2)
     run = z[i + 1] - z[i]
     s, bows = (nodes - z[i]) / run, (run * slope[i] - width, run * slope[i + 1] - width)
     at_nodes = t[i] + s * width + s * (1 - s) * ((1 - s) * bows[0] - s * bows[1])

@@ -191,12 +191,9 @@ class Year:
             if self._nodes is None:
                 found = zip(self._trace(*parameters, *changing), self.places, strict=True)
                 return [[array[place] for place in places] for array, places in found]
-            inputs, wanted = (
-                [x[None] for x in (*parameters, *changing)],
-                [n for part in self._nodes for n in part],
-            )
-            values = Evaluation(self._graph, inputs, wanted, 1, {}, jnp.zeros(0))
-            return [[values.one(node)[0] for node in part] for part in self._nodes]
+            inputs, wanted = [*parameters, *changing], [n for part in self._nodes for n in part]
+            values = Evaluation(self._graph, inputs, wanted, None, {}, jnp.zeros(0))
+            return [[values.one(node) for node in part] for part in self._nodes]
 
         # Under vmap, what depends on the parameters alone is computed once for all trajectories.
         return jax.vmap(one, ([0 if x.ndim else None for x in changing],))(list(changing))

@@ -132,18 +132,23 @@ class Graph:
 
 
 class Evaluation:
-    """The `wanted` nodes for a block of rows. Rows are on the last axis throughout."""
+    """The `wanted` nodes for a block of rows, which are on the last axis throughout.
+
+    For a single row, `rows` is None and there is no such axis. One of length 1 would keep XLA from
+    using vector instructions under `vmap`.
+    """
 
     def __init__(
         self,
         graph: Graph,
         inputs: Sequence[Array],
         wanted: Iterable[int],
-        rows: int,
+        rows: int | None,
         slots: Mapping[int, int],
         settings: Array,
     ) -> None:
-        self._graph, self._rows, self._slots, self._settings = graph, rows, slots, settings
+        self._graph, self._slots, self._settings = graph, slots, settings
+        self._rows = () if rows is None else (rows,)
         self._arrays: list[Array] = []  # each (rows,) or (nodes, rows)
         self._places: dict[int, tuple[int, int]] = {}  # node -> array, position
         self._unstacked: dict[int, Sequence[Array]] = {}
@@ -175,11 +180,13 @@ class Evaluation:
     def one(self, number: int) -> Array:
         """A node's values, of shape ``(rows,)``."""
         if number not in self._places:
-            return jnp.broadcast_to(self._fixed([number])[0], (self._rows,))
+            return jnp.broadcast_to(self._fixed([number])[0], self._rows)
         array, position = self._places[number]
         values = self._arrays[array]
-        if values.ndim == 1 or len(values) > _MOST_UNSTACKED:
-            return values if values.ndim == 1 else values[position]
+        if values.shape == self._rows:
+            return values
+        if len(values) > _MOST_UNSTACKED:
+            return values[position]
         if array not in self._unstacked:
             self._unstacked[array] = jnp.unstack(values)
         return self._unstacked[array][position]
@@ -191,7 +198,7 @@ class Evaluation:
         if len(pieces) <= max(_MOST_PIECES, 2 * len(sources)):
             return jnp.concatenate([self._piece(*piece) for piece in pieces])
         fixed = [number for number in dict.fromkeys(numbers) if number not in self._places]
-        pool = [jnp.atleast_2d(self._arrays[array]) for array in sources]
+        pool = [self._arrays[array].reshape(-1, *self._rows) for array in sources]
         starts = dict(zip([*sources, -1], np.cumsum([0, *map(len, pool)]), strict=True))
         pool += [self._piece(-1, fixed)] if fixed else []
         places = {number: (-1, i) for i, number in enumerate(fixed)} | self._places
@@ -213,10 +220,11 @@ class Evaluation:
 
     def _piece(self, array: int, run: list[int]) -> Array:
         if array < 0:
-            values = self._fixed(run[:1] if len(set(run)) == 1 else run)[:, None]
+            values = self._fixed(run[:1] if len(set(run)) == 1 else run)
+            values = values[:, None] if self._rows else values
         else:
-            values = jnp.atleast_2d(self._arrays[array])[run[0] : run[-1] + 1]
-        return jnp.broadcast_to(values, (len(run), self._rows))
+            values = self._arrays[array].reshape(-1, *self._rows)[run[0] : run[-1] + 1]
+        return jnp.broadcast_to(values, (len(run), *self._rows))
 
     def _fixed(self, numbers: Sequence[int]) -> Any:
         """The values of constants and settings, of shape ``(nodes,)``."""
@@ -241,7 +249,8 @@ class Evaluation:
             values = self._fixed(numbers) if fixed else self.many(numbers)
             operands.append(values.reshape(operand.shape + values.shape[1:]))
             axes.append(None if fixed else -1)
-        results = jax.vmap(call.function, in_axes=axes, out_axes=-1)(*operands)
+        function = jax.vmap(call.function, axes, -1) if self._rows else call.function
+        results = function(*operands)
         first = len(self._arrays)
-        self._arrays += [result.reshape(-1, self._rows) for result in results]
+        self._arrays += [result.reshape(-1, *self._rows) for result in results]
         return list(range(first, len(self._arrays)))
