@@ -1,4 +1,4 @@
-"""Drawing what a model's searches look through, such as yield against effort."""
+"""What a model's searches look through, such as yield against effort."""
 
 from __future__ import annotations
 
@@ -7,15 +7,19 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdemog.analysis import rows
+from jaxdemog.core.errors import warn
+from jaxdemog.engine.designs import Rows
+from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import searched
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_POINTS, _DRAWS = 81, 128
+_POINTS, _DRAWS, _DRAWS_IF_SLOW = 81, 1024, 128
 
 
 def curves(
@@ -26,6 +30,24 @@ def curves(
         f"curve of {name}": functools.partial(
             _curve, model, spec, uncertain and bool(model.sources)
         )
+        for name, spec in _extremes(model, columns).items()
+    }
+
+
+def warn_of_limits(model: Inputs, found: Mapping[str, ArrayLike]) -> None:
+    """Say which searches ended at a limit, other than 0, in any of the values `found`."""
+    for name, spec in _extremes(model, found).items():
+        for end in spec["within"]:
+            if end and np.isclose(found[name], end, rtol=1e-6, atol=0).any():
+                warn(
+                    f"{name} reaches {end:g}, the end of its range, so the best {spec['for']} may "
+                    "lie beyond. Widen `within`, unless that is a real limit."
+                )
+
+
+def _extremes(model: Inputs, columns: Collection[str]) -> dict[str, Mapping[str, Any]]:
+    return {
+        name: spec
         for name, spec in model.outputs.items()
         if name in columns and isinstance(spec, Mapping) and "solve" not in spec
         if all(isinstance(end, int | float) for end in spec["within"])
@@ -38,11 +60,13 @@ def _curve(model: Inputs, spec: Mapping[str, Any], uncertain: bool) -> Figure:
 
     name, what = spec["for"], str(spec.get("maximize", spec.get("minimize")))
     sign = 1 if searched(spec) == what else -1
-    draws = rows.drawn(model, rows.uniforms(rows.uncertain(model), _DRAWS, 0)) if uncertain else {}
+    one = PreparedSweep(model, Rows({name: np.array(spec["within"], float)}, ""), {" ": what})
+    count = _DRAWS if one.affordable(2**20) >= 4 * _POINTS * _DRAWS else _DRAWS_IF_SLOW
+    draws = rows.drawn(model, rows.uniforms(rows.uncertain(model), count, 0)) if uncertain else {}
 
     def along(x: np.ndarray) -> np.ndarray:
         given = {key: np.repeat(column, len(x)) for key, column in draws.items()}
-        given[name] = np.tile(x, _DRAWS if uncertain else 1)
+        given[name] = np.tile(x, count if uncertain else 1)
         return rows.outputs_at(model, given, {" ": what})[0][" "].reshape(-1, len(x))
 
     x = np.linspace(spec["within"][0], spec["within"][1], _POINTS)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
+import json
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -44,6 +47,15 @@ class GivenTable:
             place = self._table.place(row) if self._table else f"the table, row {row}"
             raise InputError(f"{place}: {column} is missing. Remove that draw, or the column.")
         return values
+
+
+def warn_if_unsettled(source: Any) -> None:
+    """Pass on what a fit's saved report says of the draws beside it."""
+    if isinstance(source, str | os.PathLike) and Path(source).name == "draws.csv":
+        with contextlib.suppress(OSError, ValueError, AttributeError, RecursionError):
+            report = Path(source).expanduser().with_name("result.json")
+            if json.loads(report.read_bytes()).get("converged") is False:
+                warn(f"the fit that gave {source} did not converge. Its report says what to do.")
 
 
 def draws_for(

@@ -332,11 +332,12 @@ class Model(Inputs):
     def _with_draws(
         self, draws: Any, columns: Mapping[str, str], read: ReadOptions | None
     ) -> Model:
-        from jaxdemog.models.given import GivenTable, draws_for
+        from jaxdemog.models.given import GivenTable, draws_for, warn_if_unsettled
         from jaxdemog.models.resuming import resume
 
         table = GivenTable(draws, read)
         values = draws_for(list(self._parameters), table, columns)
+        warn_if_unsettled(draws)
         model = copy.copy(self)
         model.notes = (*self.notes, *table.notes, f"{table.name} gives {', '.join(values)}.")
         values |= {} if columns else resume(model, table)
@@ -380,11 +381,9 @@ class Model(Inputs):
             parts.append("the rates of the first year")
         if self.population.individuals or self.population.ceiling is not None:
             parts.append("no chance fates and no ceiling")
-        return (
-            [f"{ONE_MATRIX} {'; and '.join(parts)}. `jaxdemog simulate` lets those change."]
-            if parts
-            else []
-        )
+        sparse = " So it is true of a sparse population: a crowded one may still fall."
+        said = f"{ONE_MATRIX} {'; and '.join(parts)}.{sparse if self.feedback else ''}"
+        return [f"{said} `jaxdemog simulate` lets those change."] if parts else []
 
     def __repr__(self) -> str:
         lines = [f"{self.name}: {len(self.stages)} stages"]

@@ -30,7 +30,7 @@ from jaxdemog.outputs.table import SIMULATED, SOLVED, rests_on
 from jaxdemog.outputs.terms import Applied, Joined, Quantity, Searched, Slopes, Term, within
 
 MOST_COLUMNS = 20_000
-_REMEDIES = {
+REMEDIES = {
     Status.UNBOUNDED: "No total stops the population from growing, so it has no equilibrium.",
     Status.NO_SOLUTION: "Widen `within`, or check that the rates change smoothly with the totals.",
 }
@@ -190,7 +190,7 @@ class RowFunction:
                 _ONE_ROW[self.is_slow](self.form, self.constants)
             )
         if status[0] >= Status.UNBOUNDED:
-            warn(f"some outputs have no value: {Status(status[0]).text}. {_REMEDIES[status[0]]}")
+            warn(f"some outputs have no value: {Status(status[0]).text}. {REMEDIES[status[0]]}")
         if np.any(doubtful) and self._needs & {*SIMULATED}:
             warn(
                 "some simulated years had a negative entry or a survival above 1. "

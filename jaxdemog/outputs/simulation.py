@@ -25,6 +25,7 @@ from jaxdemog.outputs.terms import Quantity
 
 RELATIVE_STEP = 0.02  # of a parameter, either side, for the slopes of what is simulated
 SETTLING_YEARS = 20  # before a growth rate is measured
+_SHORT_YEAR = 100  # operations
 
 
 class Paths(NamedTuple):
@@ -199,22 +200,25 @@ def paths(course: Course, parameters: Sequence[Array], start: Array, trajectorie
             highest,
             faults + (excess > 0) + 0 * excess,
         )
-        return state, (count, jnp.mean(highest >= goal))
+        return state, (count, jnp.mean(highest >= enough))
 
     first, end = jnp.int32(0), jnp.int32(settings.horizon)
     scores, numbers = luck.scores(first, None), [count * ones for count in initial]
     if settings.goal is None:
         goal = 2 * jnp.mean(look(scores, numbers, first)[0][0])
+    enough = jnp.maximum(goal, jnp.finfo(ones.dtype).tiny)  # twice no animals is no recovery
     state = scores if course.remembers else [], numbers, jnp.inf * ones, -jnp.inf * ones, 0 * ones
     steps = jnp.arange(settings.horizon, dtype=np.int32)
+    # Two years in a turn save copying the numbers, which is much of a short year's time.
+    unroll = 2 if year.work < _SHORT_YEAR and not settings.individuals else 1
     (scores, numbers, lowest, highest, faults), (counts, recovered) = lax.scan(
-        advance, state, steps
+        advance, state, steps, unroll=unroll
     )
     last = (
         look(scores if course.remembers else luck.scores(end, None), numbers, end)[0][0]
         + 0 * faults
     )
-    recovered = jnp.append(recovered, jnp.mean(jnp.maximum(highest, last) >= goal))
+    recovered = jnp.append(recovered, jnp.mean(jnp.maximum(highest, last) >= enough))
     counts, lowest = jnp.concatenate([counts, last[None]]), jnp.minimum(lowest, last)
     return Paths(counts, lowest, last, recovered, faults / settings.horizon, threshold, goal)
 

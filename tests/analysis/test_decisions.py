@@ -2,6 +2,7 @@ import json
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -136,6 +137,34 @@ def test_species_from_a_sheet_with_ranges_and_blanks(tmp_path, cli):
     assert "Did you mean 'fertility'" in cli.error(
         "compare", "manta", "--scenarios", tmp_path / "typo.csv"
     )
+
+
+def test_a_range_of_ages_gives_both_ends_and_an_impossible_row_is_named():
+    def two_ages(p):  # of five are ever reached
+        births = jnp.where(jnp.arange(1, 6) >= p["maturity"], p["pups"], 0)
+        return jnp.zeros((5, 5)).at[1, 0].set(p["s"]), jnp.zeros((5, 5)).at[0].set(births)
+
+    model = jd.Model(two_ages, {"maturity": 2, "pups": 2, "s": 0.5})
+    sheet = pd.DataFrame(
+        {"name": ["either", "more"], "maturity": ["1-2", "2"], "pups": ["", "2-3"]}
+    )
+    found = jd.compare(model, sheet, samples=256).scenarios
+    assert found["either"]["summary"]["growth_rate"]["mean"] == pytest.approx((2 + 2**0.5) / 2)
+    assert found["more"]["summary"]["growth_rate"]["median"] == pytest.approx(1.25**0.5, abs=0.01)
+    with pytest.warns(jd.DemographyWarning) as warned:
+        jd.compare(model, {"typo": {"s": 75}, "sign": {"s": -1}, "fine": {"s": 0.4}})
+    assert "rows of typo, survival" in str(warned[0].message)
+    assert "growth_rate for sign (status: negative" in str(warned[1].message)
+
+
+def test_draws_of_a_fit_that_did_not_converge_say_so(tmp_path):
+    (tmp_path / "draws.csv").write_text("r\n1.1\n1.2\n")
+    for report in ('{"converged": true}', "[]", "{"):
+        (tmp_path / "result.json").write_text(report)
+        assert LINEAR.with_draws(tmp_path / "draws.csv").central["r"] == pytest.approx(1.15, 0.05)
+    (tmp_path / "result.json").write_text('{"converged": false}')
+    with pytest.warns(jd.DemographyWarning, match="did not converge"):
+        LINEAR.with_draws(tmp_path / "draws.csv")
 
 
 def test_a_clear_choice_says_that_nothing_would_change_it():

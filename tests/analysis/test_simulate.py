@@ -43,6 +43,18 @@ def test_a_random_walk_has_its_closed_forms():
     assert result.plot("risk").axes
 
 
+def test_a_population_that_starts_extinct_has_not_recovered():
+    model = jd.Model(
+        lambda p: jnp.array([[1.5]]),
+        {"start": jd.Integer(0, 1)},
+        population={"initial": "10 * start"},
+    )
+    found = jd.simulate(model, 512, horizon=3)
+    assert found.extinction_risk.value == found.recovery_chance.value == 0.5
+    assert "chance of doubling in that time is 50" in repr(found)
+    assert "of the trajectories start below the threshold" in repr(found)
+
+
 def test_the_share_due_to_the_parameters():
     result = jd.simulate(WALK.with_parameters(mu=jd.Normal(0, 0.1)), 40_000, threshold=99.999)
     # Two draws with correlation one half are both below their median a third of the time.

@@ -51,6 +51,18 @@ def test_a_harvested_stock_has_its_closed_forms_and_their_slopes():
         assert_allclose(found[name], values, rtol=1e-9, err_msg=name)
 
 
+def test_a_range_that_cuts_a_search_short_is_named():
+    searches = {
+        "top": {"maximize": "h * (r - h)", "for": "h", "within": [0, 1]},
+        "root": {"solve": "h = r / 2", "for": "h", "within": [0, 1]},
+    }
+    model = jd.Model(lambda p: jnp.array([[p["r"]]]), {"r": 1.0, "h": 0.0}, outputs=searches)
+    with pytest.warns(jd.DemographyWarning, match="top reaches 1, the end of its range"):
+        found = jd.sweep(model, jd.grid(r=[0.5, 3]), ["top", "root"])
+    assert_allclose([found["top"], found["root"]], [[0.25, 1], [0.25, np.nan]])
+    assert "That can bias root. Widen `within`" in repr(found)
+
+
 def test_what_has_no_answer_says_why():
     def saturating(p):  # crowding takes at most half of the growth; and company is needed
         n = p["total"]

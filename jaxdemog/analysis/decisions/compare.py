@@ -9,25 +9,29 @@ from typing import Any
 
 import numpy as np
 
+from jaxdemog.analysis.curves import warn_of_limits
 from jaxdemog.analysis.decisions.comparison import Comparison, Information
 from jaxdemog.analysis.loading import ModelLike, as_model
 from jaxdemog.analysis.rows import Table, drawn, outputs_at, uncertain, uniforms
 from jaxdemog.analysis.sweep.run import warn_of_survival
-from jaxdemog.core.errors import InputError, at, checked_seed, one_of, warn, whole_number
+from jaxdemog.core.errors import InputError, at, checked_seed, listed, one_of, warn, whole_number
 from jaxdemog.core.names import position_of
 from jaxdemog.engine.chunk import power_of_two
-from jaxdemog.engine.codes import DOUBTFUL
+from jaxdemog.engine.codes import DOUBTFUL, STATUS_BITS
 from jaxdemog.engine.designs import Rows
 from jaxdemog.engine.memory import require_room
 from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.engine.workers import Progress
 from jaxdemog.io.ranges import ends_in, range_headings
 from jaxdemog.io.tables import ReadOptions, read_table
+from jaxdemog.matrix.status import TEXTS
 from jaxdemog.models.assumptions import assumptions, changes_table
-from jaxdemog.models.distributions import Uniform
+from jaxdemog.models.distributions import Distribution, Integer, Uniform
 from jaxdemog.models.model import Model
 from jaxdemog.models.scenarios import BASELINE
 from jaxdemog.outputs.requests import OutputsLike, Requested
+from jaxdemog.outputs.row_function import RowFunction
+from jaxdemog.outputs.steps import Stride
 from jaxdemog.outputs.terms import GROWTH_RATE
 from jaxdemog.report.assumed import Assumed
 
@@ -104,7 +108,10 @@ def compare(
         [outputs, {_RATE: Requested(GROWTH_RATE)}],
     )
     tables, codes, sweeps = zip(*run(u, count, asked), strict=True)
-    warn_of_survival(int(np.count_nonzero(np.array(codes) & DOUBTFUL)), count * len(models))
+    labels, doubtful = np.array(list(models)), np.count_nonzero(np.array(codes) & DOUBTFUL, axis=1)
+    rows = f"rows of {listed(labels[doubtful > 0])}"
+    warn_of_survival(int(doubtful.sum()), count * int(np.sum(doubtful > 0)), rows)
+    warn_of_limits(base, {n: np.array([table[n] for table in tables]) for n in one.outputs})
     rates, first = [table.pop(_RATE) for table in tables], one.outputs[0]
     if first == "extinction_risk" and not minimize:
         warn("more extinction_risk is taken as better. To prefer less, give --minimize.")
@@ -113,11 +120,14 @@ def compare(
         return np.array([table[first] for table in tables]) * (-1 if minimize else 1)
 
     gains = payoffs(tables)
-    gains = gains[:, np.isfinite(gains).all(axis=0)]
+    known = np.isfinite(gains)
+    gains = gains[:, known.all(axis=0)]
     if gains.shape[1] < count:
+        causes = sorted({TEXTS[code] for code in np.unique(np.array(codes)[~known] & STATUS_BITS)})
         warn(
-            f"in {count - gains.shape[1]:,} of {count:,} draws, some scenario has no finite "
-            f"{first}. The chance of being best and the value of information leave those out."
+            f"in {count - gains.shape[1]:,} of {count:,} draws, there is no finite {first} for "
+            f"{listed(labels[~known.all(axis=1)])} (status: {listed(causes)}). The chance of being "
+            "best and the value of information leave those draws out."
         )
     information = _information(
         gains, u, sets, lambda u, n: payoffs([part[0] for part in run(u, n, asked)]), progress
@@ -152,10 +162,10 @@ def _groups(
         " + ".join(names := [n for n in unknown if n in joined[name]]): names for name in unknown
     }
     sets = sets if len(sets) <= _MOST_GROUPS else {}
-    for label, listed in (asked or {}).items():
+    for label, given in (asked or {}).items():
         names = [
             one_of("uncertain parameter", n, unknown)
-            for n in ([listed] if isinstance(listed, str) else listed)
+            for n in ([given] if isinstance(given, str) else given)
         ]
         if label in sets or not names or any(joined[name] - set(names) for name in names):
             raise InputError(
@@ -235,13 +245,27 @@ def _from_table(
         if not label or not headings:
             raise InputError("give a column of names, and one or more named for parameters.")
     ends, scenarios = {name: ends_in(table, found) for name, found in headings.items()}, {}
+    ranged = [name for name, (low, high) in ends.items() if np.any(low < high)]
+    steps = RowFunction(model, None, {}, sparse=False).steps_in(ranged)
+    counted = set[str]()
+
+    def value(key: str, low: float, high: float) -> float | Distribution:
+        """Between two whole ages, a fraction would be rounded, and one of the ends never used."""
+        if low == high:
+            return low
+        if steps.get(key) == Stride(1.0) and low % 1 == high % 1 == 0:
+            counted.add(key)
+            return Integer(low, high)
+        return Uniform(low, high)
+
     for row, name in enumerate(table.text(label)):
         with at(table.place(row)):
             if not name or name in scenarios:
                 raise InputError(f"each scenario needs a name of its own, not {name!r}.")
             cells = {key: (low[row], high[row]) for key, (low, high) in ends.items()}
             given = {key: pair for key, pair in cells.items() if not np.isnan(pair).all()}
-            scenarios[str(name)] = {
-                k: a if a == b else Uniform(a, b) for k, (a, b) in given.items()
-            }
-    return scenarios, [f"Scenarios are named by the column {label!r}.", *table.notes]
+            scenarios[str(name)] = {key: value(key, *pair) for key, pair in given.items()}
+    notes = [f"Scenarios are named by the column {label!r}.", *table.notes]
+    if counted:
+        notes.append(f"Ranges of {listed(sorted(counted))} give whole numbers, both ends included.")
+    return scenarios, notes

@@ -102,6 +102,11 @@ class Comparison(Result):
             f"{self.best} has the {'lowest' if self.minimize else 'highest'} mean {self.output}, "
             f"and is best in {self._percent(chance)} of the draws."
         ]
+        declining = {name: found["share_declining"] for name, found in self.scenarios.items()}
+        worst, *others = sorted(declining, key=lambda name: -np.nan_to_num(declining[name]))
+        if others and declining[worst] > declining[others[0]]:
+            share = self._percent(declining[worst])
+            notes.append(f"{worst} declines most often: in {share} of the draws.")
         if not worth.perfect > 0:
             return [
                 *notes,

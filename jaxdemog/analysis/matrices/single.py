@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdemog.analysis.curves import curves
+from jaxdemog.analysis.curves import curves, warn_of_limits
 from jaxdemog.analysis.loading import load_model
 from jaxdemog.analysis.matrices import derivatives, inputs
 from jaxdemog.analysis.matrices.measures import MATURITY, OF_LIFE_CYCLE, measure
@@ -328,6 +328,7 @@ def analyze(
     if function is not None:
         values["outputs"] = function.at_centre()
         values["_curves"] = curves(function.model, function.columns, uncertain=False)
+        warn_of_limits(function.model, values["outputs"])
     said = [*getattr(source, "assumed", ()), *(function.notes if function else ())]
     values["_remarks"] = [*dict.fromkeys(said), *_describe_equilibrium(values.get("outputs", {}))]
     return Analysis(found, found.stages[first], **values)._assuming(inputs.assumed(source, found))

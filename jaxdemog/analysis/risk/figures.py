@@ -46,7 +46,7 @@ def risk_curve(by_year: pd.DataFrame, counted: str, threshold: float) -> Figure:
     axes.fill_between(
         by_year.index, risk - reach, risk + reach, color=VERMILION, alpha=0.25, linewidth=0
     )
-    axes.plot(by_year.index, risk, color=VERMILION)
+    axes.plot(by_year.index, risk, color=VERMILION, linewidth=2, clip_on=False, zorder=3)
     label = f"chance that {plain(counted)} has been below {threshold:.5g}"
     axes.set(
         xlabel="year", ylabel=label, ylim=(0, min(1.02, max(1.2 * risk.max(), 0.01))), xmargin=0

@@ -55,6 +55,7 @@ class Simulation(Result):
     impossible_years: float
     by_year: pd.DataFrame
     _examples: np.ndarray
+    _recovering: str
     _remarks: list[str]
 
     @classmethod
@@ -106,6 +107,15 @@ class Simulation(Result):
         columns |= dict(
             zip(_QUANTILES, np.quantile(paths, [*_QUANTILES.values()], axis=1), strict=True)
         )
+        goal = f"{'its goal, on average ' if se['goal'] else ''}{mean['goal']:.5g}"
+        if settings.goal is None:
+            recovering = "doubling" + ("" if se["goal"] else f" to {goal}")
+        else:
+            recovering = f"reaching {goal}{',' if se['goal'] else ''}"
+        if se["threshold"]:
+            notes = ["The threshold differs between draws, and that is its mean.", *notes]
+        if below := mean["risk"][0]:
+            notes = [f"{percent(below)} of the trajectories start below the threshold.", *notes]
         return cls(
             model.name,
             draws * each,
@@ -123,6 +133,7 @@ class Simulation(Result):
             float(mean["impossible"]),
             pd.DataFrame(columns, pd.Index(years + settings.first_year, name="year")),
             paths[:, : _EXAMPLES * each : each],
+            recovering,
             notes,
         )
 
@@ -146,7 +157,8 @@ class Simulation(Result):
                 f"parameters, the risk has an sd of {self.risk_sd:.2f}."
             )
         half = f" Half have after {time:.0f} steps." if math.isfinite(time) else ""
-        reach = f"The chance of reaching {self.goal:.5g} is {percent(self.recovery_chance.value)}."
+        chance = percent(self.recovery_chance.value)
+        reach = f"The chance of {self._recovering} in that time is {chance}."
         return [*notes, reach + half, *self._remarks]
 
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -19,8 +19,9 @@ from jaxdemog.engine.store import Store
 from jaxdemog.engine.summary import RANKED, Summary, members
 from jaxdemog.engine.tally import summary_of
 from jaxdemog.engine.workers import cores, in_order
-from jaxdemog.matrix.status import TEXTS
+from jaxdemog.matrix.status import TEXTS, Status
 from jaxdemog.models.model import ONE_MATRIX
+from jaxdemog.outputs.row_function import REMEDIES
 from jaxdemog.outputs.steps import describe_steps
 from jaxdemog.report.result import Result
 from jaxdemog.report.tables import format_cell, percent, share_error, with_errors
@@ -253,9 +254,10 @@ class SweepResult(Result):
         return percent(share, share_error(share, len(self)) if self._is_sample else 0)
 
     def _finding(self) -> str:
-        if not (math.isnan(self.share_declining) and self._plain):
+        searched = [name for name in self._plain if f"curve of {name}" in self._curves]
+        if not (searched or (math.isnan(self.share_declining) and self._plain)):
             return ""
-        name = self._plain[0]
+        name = (searched or self._plain)[0]
         median, low, high = (
             format_cell(self._usual[name][key], self._error(name))
             for key in ("median", "2.5%", "97.5%")
@@ -281,6 +283,9 @@ class SweepResult(Result):
                 f"{self.failed:,} rows failed ({causes}). What they leave undefined is left out."
             )
         usual = self._usual
+        if Status.NO_SOLUTION.text in self._statuses():
+            cut = [name for name in self._plain if usual[name]["defined"] < len(self)]
+            notes.append(f"That can bias {listed(cut)}. {REMEDIES[Status.NO_SOLUTION]}")
         flat = [
             name
             for name in self._about["varying"]
@@ -300,8 +305,12 @@ class SweepResult(Result):
         ]
         if self._is_few:
             return notes
-        if error := max(row["quantile_error"] for row in usual.values()):
-            notes.append(f"Quantiles come from histograms, and are within {error:.1g} or better.")
+        rough = [row for row in usual.values() if row["quantile_error"] and row["max"] > row["min"]]
+        if rough:
+            error = max(row["quantile_error"] / (row["max"] - row["min"]) for row in rough)
+            notes.append(
+                f"Quantiles come from histograms, right to {100 * error:.1g} % of each range."
+            )
         timing = self._about.get("timing")
         if timing and timing["rows"]:
             notes.append(
@@ -360,7 +369,7 @@ class SweepResult(Result):
 
     def _leading_figure(self) -> str | None:
         """How often a listed value occurs means nothing, so its map says more."""
-        return None if self._is_sample else "map"
+        return next(iter(self._curves), None) if self._is_sample else "map"
 
     def _figures(
         self, x: str | None = None, y: str | None = None, column: str | None = None

@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from jaxdemog.analysis.curves import curves
+from jaxdemog.analysis.curves import curves, warn_of_limits
 from jaxdemog.analysis.loading import Studied, as_studied
 from jaxdemog.analysis.sweep.result import SweepResult
 from jaxdemog.core.errors import InputError, warn
@@ -156,6 +156,8 @@ def run(
             store.finish(summary, timing)
         result, codes = SweepResult(store.manifest, store, summary), summary.codes
     result._curves = curves(job.model, job.columns, uncertain=True)
+    if result._curves:
+        warn_of_limits(job.model, {n: (x["min"], x["max"]) for n, x in result._usual.items()})
     warn_of_survival(int(codes[DOUBTFUL:].sum()), job.rows)
     if codes.reshape(-1, DOUBTFUL)[:, [Status.MISSING, Status.NEGATIVE]].sum() == job.rows:
         warn(
@@ -168,11 +170,11 @@ def run(
     return result._assuming(assumptions(job.model, trace, drawn=drawn, given=given))
 
 
-def warn_of_survival(doubtful: int, rows: int) -> None:
+def warn_of_survival(doubtful: int, rows: int, which: str = "rows") -> None:
     if doubtful:
         warn(
-            f"in {doubtful:,} of {rows:,} rows, survival from some stage adds up to more than 1, "
-            "or a simulated year had such a survival or a negative entry. "
+            f"in {doubtful:,} of {rows:,} {which}, survival from some stage adds up to more than "
+            "1, or a simulated year had such a survival or a negative entry. "
             "Check the ranges of the parameters, and that offspring count as reproduction."
         )
 

@@ -30,6 +30,10 @@ def through_time(table: pd.DataFrame, *, from_zero: bool) -> Figure:
 
 def predictions(table: pd.DataFrame) -> Figure:
     """Each observation beside the range of its replicates."""
+    # Resightings are predicted among those known to be alive. On the last occasion that is all.
+    last = table.groupby(["data_set", "quantity"]).cumcount(ascending=False) == 0
+    certain = last & (table["quantity"] == "resightings") & (table["2.5%"] == table["97.5%"])
+    table = table[~certain]
     groups = list(table.groupby(["data_set", "quantity"], sort=False))[:_MOST_PANELS]
     figure, several = panels(len(groups), size=(4.4, 3.3))
     for axes, ((name, quantity), rows) in zip(several, groups, strict=True):

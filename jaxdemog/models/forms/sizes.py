@@ -144,11 +144,17 @@ def _check(
         sd = min(np.median(rates["growth sd"]), np.median(rates["offspring sd"]))
         # A density much narrower than a bin can fall between the midpoints of both meshes.
         if abs(refined - rate) > _DOUBTFUL * rate or mesh.width > 2 * sd:
+            remedy = (
+                f"A bin is {mesh.width:.3g} wide, and the sd of growth or of offspring is "
+                f"{sd:.3g}. Raise count."
+                if mesh.width > sd
+                else "Raise count, or if a rate jumps, as with size >= limit, smooth it: "
+                "expit((size - limit) / width)."
+            )
             doubts.setdefault(
                 "count",
                 f"the mesh is too coarse to trust. {which} growth rate is {rate:.4f}, and "
-                f"{refined:.4f} with twice the bins. A bin is {mesh.width:.3g} wide, and the sd of "
-                f"growth or of offspring is {sd:.3g}. Raise count.",
+                f"{refined:.4f} with twice the bins. {remedy}",
             )
         elif abs(widened - rate) > _DOUBTFUL * rate:
             doubts.setdefault(
