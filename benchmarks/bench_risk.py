@@ -101,7 +101,7 @@ def run() -> Iterator[Comparison]:
             case, best(work) / rows / steps, "NumPy", best(peer, 3) / 64 / steps, target
         )
 
-    work = partial(jd.sweep, "fished_shark", jd.sample(8192), "f_msy")
+    work = partial(jd.sweep, "fished_shark", jd.sample(2**15), "f_msy")
     first = seconds(work)
     table = work().to_pandas().iloc[:200]
     traits = table[["natural", "steepness", "age_mature"]].to_numpy().tolist()
@@ -112,7 +112,7 @@ def run() -> Iterator[Comparison]:
     assert_allclose(loop(), table["f_msy"], rtol=1e-5)
     note = f"first call {first:.0f} s"
     yield Comparison(
-        "F_MSY of 29 ages", best(work, 3) / 8192, "SciPy loop", best(loop, 3) / 200, 30, note
+        "F_MSY of 29 ages", best(work, 3) / 2**15, "SciPy loop", best(loop, 3) / 200, 30, note
     )
 
     for individuals in (False, True):

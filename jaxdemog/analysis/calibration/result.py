@@ -21,6 +21,7 @@ from jaxdemog.inference.estimates import (
 )
 from jaxdemog.outputs.requests import SLOPES
 from jaxdemog.report.result import Estimate, Result, with_interval
+from jaxdemog.report.tables import with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,7 +112,9 @@ class Calibration(Result):
         if self.estimates:
             tables["Estimates (95 % intervals)"] = table_of(estimate_rows(self.estimates))
         if len(self.targets):
-            tables["Targets"] = self.targets
+            simulated = ("before", "after", "after_se") if "after_se" in self.targets else ()
+            errors = dict.fromkeys(simulated, self.targets["after_se"])
+            tables["Targets"] = with_errors(self.targets.copy(), errors)
         if self.alone is not None:
             tables["Each parameter alone"] = self.alone
         return tables

@@ -235,7 +235,7 @@ class Sampled:
         found = np.array([self.evaluate(x, 1 + k)[0] for k in range(CHECKS)])
         if missing := np.count_nonzero(~np.isfinite(self.rows(x, 1)[0]).all(axis=0)):
             warn(f"{missing:,} of {self.samples:,} draws have no finite value, and are left out.")
-        errors = found.std(axis=0, ddof=1) / CHECKS**0.5
+        errors = np.where(np.ptp(found, axis=0) == 0, 0, found.std(axis=0, ddof=1)) / CHECKS**0.5
         return [
             wald(float(m), float(se), CHECKS - 1)
             for m, se in zip(found.mean(axis=0), errors, strict=True)
