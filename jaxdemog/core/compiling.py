@@ -14,6 +14,8 @@ BRIEF = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level":
 WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Handing a batch's short sums to the YNN library costs more than they do.
 BULK = {"xla_cpu_experimental_ynn_fusion_type": "", **WIDE}
+# Where every core runs a call of its own, an operation that is split among them only waits.
+SIDE_BY_SIDE = {**BULK, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdemog.core.compiling import BRIEF, BULK, usable
+from jaxdemog.core.compiling import BRIEF, SIDE_BY_SIDE, usable
 
 # Found by trial. Blocks of fewer rows spend their time on calls, unless a row is very heavy.
 _BLOCK_VALUES, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 2**17, 64, 2048
@@ -110,7 +110,7 @@ class Step:
             )
         self.shapes = placed(shapes[0], _everywhere()), *placed(list(shapes[1:]), shared)
         self._double, self._reused = precision == "float64", reused
-        self._options = {**BULK, **BRIEF} if brief else BULK
+        self._options = SIDE_BY_SIDE | (BRIEF if brief else {})
         self._tracing, self._compiling = threading.Lock(), threading.Lock()
         self._lowered: Any = None
         self._compiled: Any = None

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdemog.engine.chunk import covering, first_row, stacked
+from jaxdemog.engine.chunk import covering, first_row, on_cpu, stacked
 from jaxdemog.engine.codes import DOUBTFUL
 from jaxdemog.engine.summary import leaders
-from jaxdemog.matrix.arrays import take
+from jaxdemog.matrix.arrays import apart, take
 
 _FAN = 8  # values that one pass over memory adds up
 _SIGN, _INFINITY = np.int64(-(2**63)), np.array(np.inf).view(np.int64)[()]
@@ -136,7 +136,13 @@ def reduce(
 ) -> tuple[Totals, Array, Array]:
     """Add a chunk's first `count` rows to `totals`. Also gives its tiles' moments, and its rows."""
     wanted = first_row(codes.size) + lax.iota(np.int32, codes.size) < count
-    values = jnp.concatenate([jnp.where(wanted, stacked([x]), np.nan) for x in arrays])
+    parts = [stacked([x]) for x in arrays]
+
+    def padded(parts: list[Array]) -> Array:
+        return jnp.concatenate([jnp.where(wanted, part, np.nan) for part in parts])
+
+    # By itself, a concatenation is a plain copy.
+    values = lax.cond(wanted[-1], jnp.concatenate, padded, parts) if on_cpu() else padded(parts)
     tiles = values.astype(float).reshape(len(values), -1, layout.tile)
     finite, least, greatest = _ranges(_bits(tiles))
     moments, ring = _moments(tiles, finite.astype(float)), covering(layout.bins)
@@ -145,8 +151,13 @@ def reduce(
     shifts = _shifts(least, greatest, layout.bins)
     must_widen = jnp.any((shifts != totals.shifts) & (totals.greatest > 0))
     counts = lax.cond(must_widen, lambda: _widened(totals, shifts, ring), lambda: totals.counts)
-    counts = counts.at[_slots(_bits(values.astype(float)), shifts, ring).ravel()]
-    counts = counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def entries() -> tuple[Array, Array]:
+        return _slots(_bits(values.astype(float)), shifts, ring), jnp.ones(values.shape, np.int32)
+
+    # Fused with the scatter's operands, these would be computed one value at a time.
+    slots, ones = map(jnp.ravel, apart(entries, count) if on_cpu() else entries())
+    counts = counts.at[slots].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
 
     leading, declining = totals.leading, totals.declining
     for family in layout.families:

@@ -1,7 +1,8 @@
 """Small pieces of non-negative matrix arithmetic, none of which calls LAPACK."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,18 @@ def take(values: Array, positions: Sequence[int]) -> Array:
 def row(array: Array, index: Array) -> Array:
     """One row of `array`, at a traced position that is known to be in range."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def apart(function: Callable[..., Any], count: Array, *arrays: Array) -> Any:
+    """``function(*arrays)``, which XLA cannot fuse with its uses, and so computes once.
+
+    `count` is any traced number that is never negative.
+    """
+
+    def never(*arrays: Array) -> Any:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arrays))
+
+    return lax.cond(count >= 0, function, never, *arrays)
 
 
 def is_valid(A: Array) -> Array:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdemog.matrix import sampling
+from jaxdemog.matrix.arrays import apart
 from jaxdemog.models.model import LUCK
 from jaxdemog.models.years import value_of
 from jaxdemog.outputs.computed import Computed, Evaluator
@@ -82,7 +83,7 @@ class _Luck:
             self.uniform(step, i * course.size, course.size if by_class else None)
             for i, by_class in enumerate(course.by_class)
         ]
-        own = [_apart(sampling.normal, step, u).astype(float) for u in drawn]
+        own = [apart(sampling.normal, step, u).astype(float) for u in drawn]
         linked = [[j for j in range(i + 1) if _joined(course, j, i)] for i in range(len(own))]
         new: list[Any] = [sum(mixing[i, j] * own[j] for j in linked[i]) for i in range(len(own))]
         if before is None or not course.remembers:
@@ -115,11 +116,6 @@ def _cholesky(matrix: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def _apart(function: Callable[..., Array], step: Array, *arrays: Array) -> Array:
-    """Keep XLA from computing a long formula again inside each of its uses."""
-    return lax.cond(step >= 0, function, lambda *arrays: arrays[-1], *arrays)
-
-
 def _chance_fates(
     luck: _Luck, step: Array, numbers: list[Array], U: Sequence[Array], F: Sequence[Array]
 ) -> list[Array]:
@@ -131,7 +127,7 @@ def _chance_fates(
     def draw(sampler: Callable[..., Array], *columns: Sequence[Array]) -> list[Array]:
         nonlocal slot
         u, slot = luck.uniform(step, slot, len(columns[0])), slot + len(columns[0])
-        return list(_apart(sampler, step, u, *map(jnp.stack, columns)))
+        return list(apart(sampler, step, u, *map(jnp.stack, columns)))
 
     left, unspent = list(numbers), list[Any]([1.0] * course.size)
     waiting = list(zip(survival, U, strict=True))

@@ -43,7 +43,7 @@ def test_the_report(cli, tmp_path):
     assert done.exit_code == 0
     assert "lethal temperature" in done.stderr
     assert "nan" not in done.stdout.lower().split()
-    assert len(list(tmp_path.glob("*.png"))) == 7
+    assert len(list(tmp_path.glob("*.png"))) == 8
     assert "&lt;b&gt;$x_$" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(pd.read_csv(tmp_path / "by_age.csv")) == 50
     assert pd.read_csv(tmp_path / "replicates.csv")["growth_rate"][1::2].tolist() == [0] * 5

@@ -112,8 +112,8 @@ class Calibration(Result):
         if self.estimates:
             tables["Estimates (95 % intervals)"] = table_of(estimate_rows(self.estimates))
         if len(self.targets):
-            simulated = ("before", "after", "after_se") if "after_se" in self.targets else ()
-            errors = dict.fromkeys(simulated, self.targets["after_se"])
+            error = self.targets.get("after_se")
+            errors = {} if error is None else dict.fromkeys(("before", "after", "after_se"), error)
             tables["Targets"] = with_errors(self.targets.copy(), errors)
         if self.alone is not None:
             tables["Each parameter alone"] = self.alone

@@ -19,7 +19,7 @@ def test_the_woodchat_posterior_is_the_published_one_and_goes_onward(reference, 
     assert not fit.uninformed
     assert not woodchat.misses(fit, published)
     fit.save(out := tmp_path / "fit")
-    assert {x.stem for x in out.glob("*.png")} == {"numbers", "predictions", "priors"}
+    assert {x.stem for x in out.glob("*.png")} == {"numbers", "predictions", "priors", "life_cycle"}
     later = jd.load_model(tmp_path / "deterministic.toml").with_draws(out / "draws.csv")
     assert later.central == pytest.approx(fit.model.central)
     assert later.population.first_year == 20
