@@ -19,7 +19,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("risk", "yield", "decisions", "jax")
+SLOW = ("risk", "yield", "decisions", "jax", "bioenergetics", "growth", "calibration")
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*?) -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -73,6 +73,7 @@ def test_the_readme_lists_every_page():
     assert listed == {page.name for page in PAGES[1:]} - {"index.md"}
 
 
+@pytest.mark.slow
 def test_r_calls_the_commands_and_reads_their_json(tmp_path):
     probe = ["Rscript", "-e", "library(jsonlite)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:

@@ -30,6 +30,7 @@ def test_each_matrix_gets_a_status_and_whatever_is_defined():
     assert document["matrices"][-1]["primitive"] is None
 
 
+@pytest.mark.slow
 def test_sizes_keep_their_order_and_new_patterns_compile_nothing(caplog):
     def mixed(structure, sizes):
         return [oracle.generate(structure, size, size) for size in sizes]

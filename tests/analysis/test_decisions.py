@@ -231,6 +231,7 @@ def test_the_best_plan_and_its_trade_off_have_their_closed_forms():
     assert plan.plot().axes
 
 
+@pytest.mark.slow
 def test_fifty_free_parameters():
     names, worth = [f"h{i}" for i in range(50)], np.linspace(1, 2, 50)
     model = jd.Model(

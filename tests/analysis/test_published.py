@@ -104,6 +104,7 @@ def assert_same_terms(result, theirs, size):
     close(result.contributions.iloc[:, 0][list(expected)], list(expected.values()))
 
 
+@pytest.mark.slow
 def test_fixed_ltres_agree_with_popbio_and_exactltre(published, comparisons):
     for case in comparisons["ltre_fixed"]:
         pair = [published[case[key]]["A"] for key in ("ref", "treatment")]
@@ -119,6 +120,7 @@ def test_fixed_ltres_agree_with_popbio_and_exactltre(published, comparisons):
             assert_same_terms(exact, case[key], size)
 
 
+@pytest.mark.slow
 def test_random_ltres_agree_with_exactltre(published, comparisons):
     for case in comparisons["ltre_random"]:
         matrices = [published[name]["A"] for name in case["ids"]]
@@ -134,6 +136,7 @@ def test_random_ltres_agree_with_exactltre(published, comparisons):
         assert_same_terms(exact, case["exact"], size)
 
 
+@pytest.mark.slow
 def test_stochastic_growth_agrees_with_popbio(published, comparisons):
     for case in comparisons["stochastic"]:
         matrices = [published[name]["A"] for name in case["ids"]]

@@ -53,6 +53,7 @@ def test_flags_reach_the_fit(cli, file):
     assert [row["upper"] for row in document["predictions"]] == expected
 
 
+@pytest.mark.slow
 def test_the_report(cli, file, tmp_path):
     done = cli(
         *("cjs", file, "--phi", "~site+length", "--phi", "~site", "--bootstrap", "50"),

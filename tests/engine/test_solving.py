@@ -109,6 +109,7 @@ def test_every_structure_against_high_precision(structure):
         assert_allclose(ours, expected, rtol=1e-10, atol=1e-60 * expected.max())
 
 
+@pytest.mark.slow
 def test_published_matrices_small_and_large(reference):
     lines = (reference / "matrices/published_matrices.jsonl").read_text().splitlines()
     cases = [json.loads(line) for line in lines]

@@ -29,6 +29,7 @@ def run(script, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_manta_survival(run):
     table, text, figures = run("manta_survival")
     ranges = table[table.index.str.contains("least|greatest")]

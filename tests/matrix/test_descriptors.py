@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 BREEDS = [[0, 1.0], [0, 0]]
 
 
+@pytest.mark.slow
 def test_published_matrices(reference):
     checked = 0
     for line in (reference / "matrices/published_matrices.jsonl").read_text().splitlines():

@@ -143,6 +143,7 @@ def test_an_invented_fish_is_drawn_over_size_with_its_kernels_answers(load):
     assert_allclose(image.get_array(), F * oracle.sensitivity(U + F) / rate, 1e-7, 1e-14)
 
 
+@pytest.mark.slow
 def test_the_sheep_agree_with_the_book_and_are_drawn_over_size(published):
     model, problem, warned = published("soay_sheep")
     own, found = problem["own"], jd.analyze(model)

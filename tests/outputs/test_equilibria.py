@@ -230,6 +230,7 @@ def test_marine_mammals_most_productive_level(reference):
     assert_allclose(level, [case["own"]["MNPL"] for case in cases], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_shark_template_is_at_its_stated_recruits_with_no_fishing():
     model = jd.load_model("fished_shark").with_parameters(fishing=0)
     found = jd.analyze(model, outputs=["equilibrium.age 1", "equilibrium.born", "unfished"])

@@ -53,6 +53,7 @@ def test_the_entropies_have_their_closed_forms():
     assert list(square.values()) == pytest.approx([1 / 3, np.log(2) / 2.5])
 
 
+@pytest.mark.slow
 def test_life_stages_of_ages_are_summed_as_shark_papers_do():
     def life_cycle(p):
         pups = jnp.arange(20.0) ** 2 / 100  # the first litters are far below half of the last

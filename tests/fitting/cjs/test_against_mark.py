@@ -156,6 +156,7 @@ def test_seasons_of_unequal_length(folder):
     assert by_month ** [7, 5] == pytest.approx(whole["value"].to_numpy(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_whale_shark_sightings(folder):
     log = folder / "whaleshark_wildbook_encounters_DATES_ALTERED.csv"
     fit = quiet_fit(log, "~time", "~time", years=(1998, 2016))
@@ -174,6 +175,7 @@ def test_model_averaging(folder):
         assert found == pytest.approx([0.8804713, 0.1072292, 0.4999712, 0.9819060], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_bootstrap_of_the_males(folder):
     fit = jd.fit_cjs(folder / "markbook_ed_males.inp", bootstrap=1000, c_hat="bootstrap")
     test = fit.bootstrap
