@@ -8,7 +8,7 @@ import jax
 from numpy.testing import assert_allclose
 
 import jaxdemog as jd
-from benchmarks.harness import Comparison, best
+from benchmarks.harness import Comparison, in_turns
 from benchmarks.life_cycles import MODELS
 
 
@@ -23,9 +23,9 @@ def run() -> Iterator[Comparison]:
                 values = {key: jax.device_put(swept[key]) for key in model.parameters}
                 for key, slope in _finished(function, values)[1].items():
                     assert_allclose(slope, swept[f"sensitivity.{key}"], rtol=1e-9, atol=1e-13)
-                ours = best(partial(_finished, function, values), 9) / rows
+                ours, theirs = in_turns(partial(_finished, function, values), sweep, repeats=9)
             case = f"as_function, {name}, a row of {rows:,}"
-            yield Comparison(case, ours, "jd.sweep", best(sweep, 9) / rows, 0.333)
+            yield Comparison(case, ours / rows, "jd.sweep", theirs / rows, 0.333)
 
 
 def _finished(function: Any, values: Any) -> Any:
