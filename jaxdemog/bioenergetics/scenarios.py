@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -36,6 +37,7 @@ from jaxdemog.outputs.requests import OutputsLike, Requested
 from jaxdemog.outputs.row_function import RowFunction
 from jaxdemog.outputs.table import LIFE_STAGES
 from jaxdemog.outputs.terms import GROWTH_RATE, Slopes
+from jaxdemog.report.assumed import Assumed
 
 MOST_REPLICATES = 10_000
 _COHORTS_AT_ONCE = 10  # replicates times scenarios; more fall out of the cache
@@ -108,7 +110,12 @@ def run_scenarios(
         _adult_age=population.adult_age,
         _reconstructed=species._reconstructed,
         _about=[*species._reconstruction(), *species._notes, *dict.fromkeys(reading.notes)],
-    )._assuming(lambda: assumptions(population.model(population.baseline, population.baseline.q))())
+    )._assuming(functools.partial(_assumed, population))
+
+
+@in_float64
+def _assumed(population: Population) -> Assumed:
+    return assumptions(population.model(population.baseline, population.baseline.q))()
 
 
 def _habitats(population: Population, scenarios: Any) -> dict[str, Habitat]:

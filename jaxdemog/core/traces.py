@@ -67,6 +67,7 @@ class Trace:
             ) from error
         if any(isinstance(constant, jax.core.Tracer) for constant in self.jaxpr.consts):
             raise InputError(f"{what} reads a value that JAX is tracing. Make that a parameter.")
+        self.jaxpr = core.ClosedJaxpr(self.jaxpr.jaxpr, [*map(_released, self.jaxpr.consts)])
         # A trace refers to the user's NumPy arrays, which may later be changed in place.
         self._arrays = [piece for piece in pieces if isinstance(piece, np.ndarray) and piece.ndim]
         self.digest, self._held = _hashed(pieces), _hashed(self._arrays)
@@ -84,6 +85,11 @@ class Trace:
         return isinstance(other, Trace) and all(
             (one.digest, one._held) == (self.digest, _hashed(one._arrays)) for one in (self, other)
         )
+
+
+def _released(constant: Any) -> Any:
+    """A copy. While its own form of an array lives, JAX reuses that, even in another precision."""
+    return constant.copy() if isinstance(constant, np.ndarray) else constant
 
 
 def digest(*things: Any) -> str:

@@ -119,8 +119,11 @@ SAFE = "chance(growth_rate < 1) <= 0.1"
 
 
 def test_species_from_a_sheet_with_ranges_and_blanks(tmp_path, cli):
-    (tmp_path / "sharks.csv").write_text("Species;Sigma A;fertility\nblue;0,8-0,9;\nmako;;0,25\n")
+    (tmp_path / "sharks.csv").write_text(
+        "Species;Sigma A;fertility;Source\nblue;0,8-0,9;;table 2\nmako;;0,25;\n"
+    )
     found = cli.json("compare", "manta", "--scenarios", tmp_path / "sharks.csv", "--samples", 256)
+    assert "Columns with no numbers were not used: Source." in found["notes"]
     manta = jd.load_model("manta")
     changes = {
         "baseline": {},

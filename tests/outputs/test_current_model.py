@@ -126,3 +126,13 @@ def test_a_reused_program_gives_the_new_models_answer(m, harvest, entry, maturit
         U, F = fished({**fixed, "caught": result["caught"][0], "pups": result["pups"][0]})
     expected = abs(np.linalg.eigvals(np.asarray(U) + np.asarray(F))).max()
     assert_allclose([result[name][0] for name in OUTPUTS], [expected, expected * m], rtol=1e-10)
+
+
+@pytest.mark.parametrize("order", [("float32", "float64"), ("float64", "float32")])
+def test_a_numpy_array_serves_one_precision_after_the_other(order):
+    rates = np.array([[0.1, 1.3], [0.7, 0.3]])
+    model = jd.Model(lambda p: p["s"] * jnp.asarray(rates), {"s": 1.0})
+    for precision in order:
+        found = jd.sweep(model, jd.grid(s=[1.0]), "growth_rate", precision=precision)
+        error = abs(found["growth_rate"][0] - (0.2 + 0.92**0.5))
+        assert error < 4 * np.finfo(precision).eps

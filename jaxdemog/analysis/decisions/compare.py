@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -239,8 +240,9 @@ def _from_table(
     headings = {name: found for name in parameters if (found := range_headings(table, name))}
     used = {table.find(heading) for found in headings.values() for heading in found}
     label, *others = [column for column in table.columns if column not in used] or [""]
+    remarks = [c for c in others if not any(re.match(r"\W*\d", x or "") for x in table.text(c))]
     with at(table.name):
-        for column in others:
+        for column in (column for column in others if column not in remarks):
             position_of(column, parameters, "parameter")
         if not label or not headings:
             raise InputError("give a column of names, and one or more named for parameters.")
@@ -266,6 +268,8 @@ def _from_table(
             given = {key: pair for key, pair in cells.items() if not np.isnan(pair).all()}
             scenarios[str(name)] = {key: value(key, *pair) for key, pair in given.items()}
     notes = [f"Scenarios are named by the column {label!r}.", *table.notes]
+    if remarks:
+        notes.append(f"Columns with no numbers were not used: {listed(remarks)}.")
     if counted:
         notes.append(f"Ranges of {listed(sorted(counted))} give whole numbers, both ends included.")
     return scenarios, notes
