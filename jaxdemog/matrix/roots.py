@@ -29,10 +29,9 @@ def root_in(
     not depend on its neighbours.
     """
     tolerance = 64 * jnp.finfo(bracket.near.dtype).eps
-    size = jnp.fmax(
-        jnp.abs(bracket.at_near), jnp.where(jnp.isinf(bracket.at_far), 0, jnp.abs(bracket.at_far))
-    )
-    small = jnp.fmax(tolerance * jnp.minimum(size, jnp.abs(bracket.at_near) * 16), noise)
+    # The smaller end gives the scale, since the other may lie beside a pole.
+    size = jnp.fmin(jnp.abs(bracket.at_near), jnp.abs(bracket.at_far))
+    small = jnp.nan_to_num(jnp.fmax(4 * tolerance * size, noise), posinf=0)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, (a, fa, b, fb), best, side, going = state

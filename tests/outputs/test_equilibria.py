@@ -237,3 +237,15 @@ def test_the_shark_template_is_at_its_stated_recruits_with_no_fishing():
     assert found.outputs["equilibrium.age 1"] == pytest.approx(1000 * np.exp(-0.15), rel=1e-10)
     assert found.outputs["equilibrium.born"] == pytest.approx(found.outputs["unfished"], rel=1e-10)
     assert "born at 0 (no crowding)" in repr(found)
+
+
+def test_a_search_that_starts_from_an_infinite_value_or_slope():
+    searches = {
+        "top": {"maximize": "sqrt(h) - r * h", "for": "h", "within": [0, 1]},
+        "root": {"solve": "1 / h = r", "for": "h", "within": [0, 1]},
+        "near": {"solve": "1 / h = r", "for": "h", "within": [1e-20, 1]},
+    }
+    model = jd.Model(lambda p: jnp.array([[p["r"]]]), {"r": 1.0, "h": 0.5}, outputs=searches)
+    r = np.array([2.0, 10, 100])
+    found = jd.sweep(model, jd.grid(r=r), list(searches))
+    assert_allclose([found[name] for name in searches], [1 / (4 * r**2), 1 / r, 1 / r], rtol=1e-9)
