@@ -15,6 +15,7 @@ from jaxdemog.engine.designs import Rows
 from jaxdemog.engine.prepared import PreparedSweep
 from jaxdemog.models.inputs import Inputs
 from jaxdemog.outputs.requests import searched
+from jaxdemog.report.tables import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,13 +61,15 @@ def _curve(model: Inputs, spec: Mapping[str, Any], uncertain: bool) -> Figure:
 
     name, what = spec["for"], str(spec.get("maximize", spec.get("minimize")))
     sign = 1 if searched(spec) == what else -1
-    one = PreparedSweep(model, Rows({name: np.array(spec["within"], float)}, ""), {" ": what})
-    count = _DRAWS if one.affordable(2**20) >= 4 * _POINTS * _DRAWS else _DRAWS_IF_SLOW
-    draws = rows.drawn(model, rows.uniforms(rows.uncertain(model), count, 0)) if uncertain else {}
+    count, draws = 1, {}
+    if uncertain:
+        one = PreparedSweep(model, Rows({name: np.array(spec["within"], float)}, ""), {" ": what})
+        count = _DRAWS if one.affordable(2**20) >= 4 * _POINTS * _DRAWS else _DRAWS_IF_SLOW
+        draws = rows.drawn(model, rows.uniforms(rows.uncertain(model), count, 0))
 
     def along(x: np.ndarray) -> np.ndarray:
         given = {key: np.repeat(column, len(x)) for key, column in draws.items()}
-        given[name] = np.tile(x, count if uncertain else 1)
+        given[name] = np.tile(x, count)
         return rows.outputs_at(model, given, {" ": what})[0][" "].reshape(-1, len(x))
 
     x = np.linspace(spec["within"][0], spec["within"][1], _POINTS)
@@ -75,10 +78,9 @@ def _curve(model: Inputs, spec: Mapping[str, Any], uncertain: bool) -> Figure:
     x = np.linspace(x[0], x[min(changing.max(initial=0) + 2, _POINTS - 1)], _POINTS)
     heights = np.ma.masked_invalid(along(x))
     figure, (axes,) = panels()
-    levels = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
     table = {
         key: np.array([np.quantile(c.compressed(), q) if c.count() else np.nan for c in heights.T])
-        for key, q in levels.items()
+        for key, q in BANDS.items()
     }
     if uncertain:
         bands(axes, x, table)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdemog.report.result import Result
-from jaxdemog.report.tables import percent, share_error, with_errors
+from jaxdemog.report.tables import BANDS, percent, share_error, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,11 +175,9 @@ def _mean(values: np.ndarray) -> float:
 
 def _described(values: np.ndarray) -> dict[str, float]:
     """As a sweep's summary. A mean over some infinite values is infinite."""
-    values, levels = values[~np.isnan(values)], (0, 0.025, 0.25, 0.5, 0.75, 0.975, 1)
+    values, levels = values[~np.isnan(values)], (0, *BANDS.values(), 1)
     method: Any = "linear" if np.isfinite(values).all() else "nearest"
     found = np.quantile(values, levels, method=method) if values.size else np.full(7, np.nan)
-    spread = dict(
-        zip(("min", "2.5%", "25%", "median", "75%", "97.5%", "max"), found.tolist(), strict=True)
-    )
+    spread = dict(zip(("min", *BANDS, "max"), found.tolist(), strict=True))
     sd = float(values.std(ddof=1)) if values.size > 1 else math.nan
     return {"mean": _mean(values), "sd": sd, **spread, "defined": values.size}

@@ -13,12 +13,11 @@ import pandas as pd
 from jaxdemog.inference.estimates import estimate_rows, table_of, wald
 from jaxdemog.models.model import Model
 from jaxdemog.report.result import Estimate, Result
-from jaxdemog.report.tables import percent, with_errors
+from jaxdemog.report.tables import BANDS, percent, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_QUANTILES = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
 _MEASURES = ("extinction_risk", "minimum_size", "final_size", "recovery_chance", "recovery_time")
 _EXAMPLES = 12
 
@@ -104,9 +103,7 @@ class Simulation(Result):
             "recovered": mean["recovered"],
             "mean": mean["count"],
         }
-        columns |= dict(
-            zip(_QUANTILES, np.quantile(paths, [*_QUANTILES.values()], axis=1), strict=True)
-        )
+        columns |= dict(zip(BANDS, np.quantile(paths, [*BANDS.values()], axis=1), strict=True))
         goal = f"{'its goal, on average ' if se['goal'] else ''}{mean['goal']:.5g}"
         if settings.goal is None:
             recovering = "doubling" + ("" if se["goal"] else f" to {goal}")
@@ -167,7 +164,7 @@ class Simulation(Result):
         years = self.by_year.iloc[shown]
         # A rough error of the mean count and its quantiles, from the width of their middle 95 %.
         rough = (years["97.5%"] - years["2.5%"]) / 4 / self.trajectories**0.5
-        errors = dict.fromkeys(("mean", *_QUANTILES), rough)
+        errors = dict.fromkeys(("mean", *BANDS), rough)
         errors |= dict.fromkeys(
             ("extinction_risk", "recovered"), [0.5 / self.trajectories**0.5] * 6
         )

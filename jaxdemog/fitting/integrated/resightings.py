@@ -236,12 +236,12 @@ def _m_array(source: Any, start: Any, read: ReadOptions | None) -> _Releases:
     if _sums_the_resightings(table):
         notes.append(f"{table.name}: {columns.pop()!r} is each row's total seen again.")
     totals = [c for c in columns if _RELEASED.fullmatch(comparable(c))][:1]
-    if len(columns) < len(table.columns) and not (totals or _NEVER.search(folded(columns[-1]))):
+    ends_in_never = bool(_NEVER.search(folded(columns[-1])))
+    if len(columns) < len(table.columns) and not (totals or ends_in_never):
         raise InputError(
             f"{table.name}: the last column, {table.columns[-1]!r}, is each row's total seen "
             "again. Add a column named released, or one named never for those never seen again."
         )
-    ends_in_never = bool(_NEVER.search(folded(columns[-1])))
     columns = [c for c in columns if c not in totals]
     # Beside a column of releases, those never seen again may be left out.
     wanted = size + (ends_in_never or not totals or len(columns) > size + 1)

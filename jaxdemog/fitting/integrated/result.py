@@ -17,12 +17,11 @@ from jaxdemog.inference.likelihoods import FAMILIES
 from jaxdemog.models.dependence import Draws
 from jaxdemog.models.model import Model
 from jaxdemog.report.result import Estimate, Result, with_interval
-from jaxdemog.report.tables import with_errors
+from jaxdemog.report.tables import BANDS, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_QUANTILES = {"2.5%": 0.025, "25%": 0.25, "median": 0.5, "75%": 0.75, "97.5%": 0.975}
 _UNINFORMED = 0.8  # overlap with the prior. Halving a normal prior's sd leaves 0.68
 _MISFIT = 0.01
 _FEWEST_ANIMALS = 10  # below which a count is far from normal
@@ -182,7 +181,7 @@ class Inference(Result):
         if len(self.numbers):
             last = self.numbers[self.numbers["year"] == self.numbers["year"].max()]
             last = last.drop(columns=["25%", "75%"]).reset_index(drop=True)
-            errors = dict.fromkeys(("mean", "sd", *_QUANTILES), last["sd"])
+            errors = dict.fromkeys(("mean", "sd", *BANDS), last["sd"])
             tables["Last numbers"] = with_errors(last, errors)
         return {caption: table for caption, table in tables.items() if len(table)}
 
@@ -210,11 +209,11 @@ class Inference(Result):
 
 
 def _spread(draws: np.ndarray) -> dict[str, np.ndarray]:
-    quantiles = np.quantile(draws, [*_QUANTILES.values()], axis=0)
+    quantiles = np.quantile(draws, [*BANDS.values()], axis=0)
     return {
         "mean": draws.mean(0),
         "sd": draws.std(0),
-        **dict(zip(_QUANTILES, quantiles, strict=True)),
+        **dict(zip(BANDS, quantiles, strict=True)),
     }
 
 
